@@ -1,0 +1,16 @@
+"""Type aliases shared by the whole package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Array: TypeAlias = NDArray[Any]
+# Shape (strings, bits), values 0 and 1; column i is bit i.
+Bits: TypeAlias = NDArray[np.uint8]
+# Shape (strings, ceil(bits / 64)); bit i is bit i % 64 of word i // 64.
+Words: TypeAlias = NDArray[np.uint64]
+Seed: TypeAlias = int | np.random.Generator | None
+Json: TypeAlias = dict[str, Any]

@@ -1,0 +1,95 @@
+"""Names for what a bit was read from: a physical qubit, or a qubit and a named instruction."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+from numbers import Integral
+from typing import Any, TypeAlias
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.limits import MAX_QUBIT_INDEX, MAX_WIDTH
+
+# 3 is qubit 3 read by `measure`; (3, "measure_2") is the same qubit read by `measure_2`.
+Label: TypeAlias = int | tuple[int, str]
+
+
+def make_label(qubit: int, instruction: str) -> Label:
+    return qubit if instruction == "measure" else (qubit, instruction)
+
+
+def split_label(label: Label) -> tuple[int, str]:
+    return (label, "measure") if isinstance(label, int) else label
+
+
+def is_measurement(name: str) -> bool:
+    return name == "measure" or name.startswith("measure_")
+
+
+def as_label(value: Any) -> Label:
+    qubit, name = (
+        value if isinstance(value, tuple | list) and len(value) == 2 else (value, "measure")
+    )
+    if (
+        isinstance(qubit, bool)
+        or not isinstance(qubit, Integral)
+        or not 0 <= int(qubit) <= MAX_QUBIT_INDEX
+        or not (isinstance(name, str) and is_measurement(name))
+    ):
+        raise MitigationError(
+            f"A qubit must be a physical index from 0 to {MAX_QUBIT_INDEX}, or a pair such as "
+            f"(3, 'measure_2'); got {value!r}."
+        )
+    return make_label(int(qubit), name)
+
+
+def as_bit_labels(values: Any) -> tuple[Label | None, ...]:
+    """Read the source of each bit. Repeats are allowed, and None marks an unmeasured bit."""
+    if isinstance(values, Mapping):
+        if set(values) != set(range(len(values))):
+            raise MitigationError(
+                f"A mapping of bits to qubits needs the keys 0 to {len(values) - 1}, got "
+                f"{list(values)}. Map an unmeasured bit to None."
+            )
+        values = [values[bit] for bit in range(len(values))]
+    if isinstance(values, str | Set) or not isinstance(values, Iterable):
+        raise MitigationError(f"qubits must be an ordered sequence of qubits, got {values!r}.")
+    labels = tuple(None if value is None else as_label(value) for value in values)
+    check_width(len(labels))
+    return labels
+
+
+def as_labels(values: Any) -> tuple[Label, ...]:
+    """Read the distinct qubits of a model or a calibration."""
+    labels = as_bit_labels(values)
+    distinct = tuple(label for label in labels if label is not None)
+    if len(set(distinct)) < len(labels):
+        bad = [label for label, count in Counter(labels).items() if count > 1 or label is None]
+        raise MitigationError(f"qubits must name each qubit once, but {bad} is repeated or None.")
+    return distinct
+
+
+def check_width(width: int) -> None:
+    if not 1 <= width <= MAX_WIDTH:
+        raise MitigationError(f"Between 1 and {MAX_WIDTH} qubits are supported, got {width}.")
+
+
+def labels_to_json(labels: Iterable[Label | None]) -> list[Any]:
+    return [list(label) if isinstance(label, tuple) else label for label in labels]
+
+
+def rounds(labels: Iterable[Label | None]) -> list[list[int]]:
+    """Group bit positions so that group k holds the k-th reading of every label."""
+    seen: Counter[Label] = Counter()
+    groups: dict[int, list[int]] = {}
+    for bit, label in enumerate(labels):
+        if label is not None:
+            groups.setdefault(seen[label], []).append(bit)
+            seen[label] += 1
+    return list(groups.values())
+
+
+def show(items: Iterable[object], most: int = 8) -> str:
+    """A list for messages and reprs, shortened in the middle."""
+    parts = [repr(item) for item in items]
+    if len(parts) > most:
+        parts = [*parts[: most - 2], "...", parts[-1]]
+    return f"[{', '.join(parts)}]"

@@ -1,0 +1,11 @@
+"""Size limits, checked before memory is allocated. `docs/limits.md` lists them for users."""
+
+MAX_WIDTH = 4096
+MAX_QUBIT_INDEX = 100_000
+MAX_MATRIX_BITS = 13  # 512 MiB
+MAX_VECTOR_BITS = 26  # 512 MiB
+MAX_CALIBRATION_STATES = 2**16
+MAX_SUPPORT = 2**22
+MAX_PAIRS = 50_000_000  # stored entries of a reduced matrix, 12 bytes each
+MAX_FILE_BYTES = 2**30
+MAX_EXECUTIONS = 10_000_000  # IBM's cap on circuits times shots in one job

@@ -1,0 +1,1 @@
+"""Packed bitstrings, the readers of counts, and the two kinds of result."""

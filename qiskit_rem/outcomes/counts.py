@@ -1,0 +1,143 @@
+"""Reading counts and bitstrings in every form that Qiskit produces."""
+
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from qiskit.primitives import BitArray, SamplerPubResult
+from qiskit.result import Counts
+
+from qiskit_rem._types import Floats, Words
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.outcomes import bits
+
+CountsLike: TypeAlias = Mapping[Any, float] | BitArray | SamplerPubResult
+
+_WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circuit that was run."
+
+
+class Outcomes(NamedTuple):
+    """Distinct strings of `width` bits, in any order, and how often each was seen."""
+
+    words: Words
+    counts: Floats
+    width: int
+
+
+def read_counts(data: CountsLike, width: int) -> Outcomes:
+    """Read counts that should be `width` bits wide, leaving out strings seen zero times."""
+    if not isinstance(data, dict | Mapping):
+        return _read_shots(data, width)
+    if isinstance(data, Counts) and data.memory_slots is None and data.int_raw is not None:
+        # Built from hex or integers with no width, so its string keys are not padded.
+        data = data.int_outcomes()
+    words, counts = read_weights(data, width, "Counts")
+    lowest = counts.min()
+    if lowest < 0:
+        raise MitigationError(
+            f"Counts must not be negative, got {lowest:g}. Pass the raw counts, not "
+            "quasi-probabilities."
+        )
+    if lowest == 0:
+        words, counts = words[counts > 0], counts[counts > 0]
+        if not len(counts):
+            raise MitigationError("Counts must hold at least one shot, but all are zero.")
+    return Outcomes(words, counts, width)
+
+
+def read_weights(data: Mapping[Any, float], width: int, name: str) -> tuple[Words, Floats]:
+    """Read {bitstring: number}, adding up keys that spell the same string."""
+    if not isinstance(data, dict | Mapping) or not data:
+        raise MitigationError(f"{name} must be a dict of bitstrings, and not empty; got {data!r}.")
+    try:
+        values = np.array(list(data.values()))
+        if values.dtype.kind not in "iuf" or values.ndim != 1:
+            raise TypeError
+    except (TypeError, ValueError):
+        bad = next((v for v in data.values() if not isinstance(v, int | float)), "other values")
+        raise MitigationError(f"{name} must hold real numbers, got {bad!r}.") from None
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise MitigationError(f"{name} must hold finite numbers, got NaN or infinity.")
+    keys = list(data)
+    words = _plain_strings(keys, width)
+    if words is not None:
+        return words, values.astype(float)
+    return bits.tally(read_strings(keys, width), values.astype(float))
+
+
+def read_strings(keys: Sequence[Any], width: int) -> Words:
+    """Read binary (spaces allowed), ``0x``, ``0b`` or integer bitstrings, in order."""
+    return bits.from_integers([_read_key(key, width) for key in keys], width)
+
+
+def _plain_strings(keys: list[Any], width: int) -> Words | None:
+    """The common case, vectorised: strings of exactly `width` zeros and ones."""
+    try:
+        text = (" ".join(keys) + " ").encode("ascii")
+    except (TypeError, UnicodeError):
+        return None
+    if len(text) != len(keys) * (width + 1):
+        return None
+    digits = np.frombuffer(text, np.uint8).reshape(-1, width + 1)[:, width - 1 :: -1] - np.uint8(48)
+    return bits.pack(digits) if digits.max() <= 1 else None
+
+
+def _read_key(key: Any, width: int) -> int:
+    text = key.replace(" ", "") if isinstance(key, str) else ""
+    if re.fullmatch("[01]+", text):
+        if len(text) != width:
+            raise MitigationError(
+                f"Expected {width} bits, one per qubit, but {key!r} has {len(text)}. "
+                + _WIDTH_ADVICE
+            )
+        return int(text, 2)
+    if re.fullmatch("0[xX][0-9a-fA-F]+|0[bB][01]+", text):
+        value = int(text, 0)
+    elif isinstance(key, Integral) and not isinstance(key, bool) and int(key) >= 0:
+        value = int(key)
+    else:
+        raise MitigationError(
+            f"Expected a bitstring such as '0110', '01 10', '0x6' or 6, got {key!r}."
+        )
+    if value.bit_length() > width:
+        raise MitigationError(
+            f"Expected {width} bits, one per qubit, but {key!r} needs {value.bit_length()}. "
+            + _WIDTH_ADVICE
+        )
+    return value
+
+
+def as_bit_array(data: Any) -> BitArray:
+    """A `BitArray` itself, or all registers of a PUB result with the first one lowest."""
+    if isinstance(data, SamplerPubResult):
+        if hasattr(data, "raw"):
+            raise MitigationError(
+                "This result is already mitigated, and a second pass would over-correct it. "
+                "Pass its raw shots, `pub.raw.<register>`."
+            )
+        data = data.join_data()
+    if not isinstance(data, BitArray):
+        raise MitigationError(
+            f"Expected a dict, Counts, BitArray or SamplerPubResult, got {type(data).__name__}. "
+            "Join several registers with `pub.join_data()`; for a list use `mitigate_batch`."
+        )
+    return data
+
+
+def _read_shots(data: Any, width: int) -> Outcomes:
+    array = as_bit_array(data)
+    if array.size != 1:
+        raise MitigationError(
+            f"Expected the shots of one circuit, got a sweep of shape {array.shape}. "
+            "Index one point, or use `mitigate_batch`."
+        )
+    if array.num_bits != width:
+        raise MitigationError(
+            f"Expected {width} bits, one per qubit, but the BitArray has {array.num_bits}. "
+            + _WIDTH_ADVICE
+        )
+    if array.num_shots == 0:
+        raise MitigationError("Counts must hold at least one shot, but the BitArray is empty.")
+    return Outcomes(*bits.tally(bits.from_bit_array(array)), width)

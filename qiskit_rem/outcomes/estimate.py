@@ -1,0 +1,38 @@
+"""A mitigated number with its uncertainty."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """An expectation value or a probability, with its error bar.
+
+    Attributes:
+        value: The mitigated value. It is unbiased, so noise can take it out of its physical
+            range.
+        shot_error: Standard error from the experiment's shots, including covariance between
+            terms and any Monte Carlo noise.
+        calibration_error: Standard error from the calibration's shots. It is zero for a model
+            whose rates were given as exact.
+        raw_value: The value before mitigation.
+        overhead_bound: An upper bound on ``shot_error`` over all states: the largest value one
+            mitigated shot can take, over the square root of the shots. Not an error bar.
+        truncation_bound: For a truncated model, the bound on the bias that truncation leaves
+            (Peters, Eq. 17). It is proved for relaxation errors only. Zero for other models.
+    """
+
+    value: float
+    shot_error: float
+    calibration_error: float
+    raw_value: float
+    overhead_bound: float
+    truncation_bound: float = 0.0
+
+    @property
+    def std_error(self) -> float:
+        """The standard error: ``shot_error`` and ``calibration_error`` in quadrature."""
+        return math.hypot(self.shot_error, self.calibration_error)
+
+    def __repr__(self) -> str:
+        return f"<Estimate {self.value:.5g} +/- {self.std_error:.2g} (raw {self.raw_value:.5g})>"
