@@ -1,0 +1,252 @@
+"""Entries of a Kronecker product M between two sets of packed strings.
+
+M[x, y] is M[x, x] times one ratio per block in which y differs from x. Each bit has a small
+integer cost, and `slack - unit * cost` summed over the differing bits bounds the logarithm of
+those ratios from above. Costs are stored as four bit planes, so bounding a pair takes four
+popcounts per word, and only pairs whose bound is large enough are evaluated.
+
+Indices in inner loops are unsigned, which spares numba's check for negative ones and lets the
+loops vectorise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_rem._kernels.jit import inline, kernel, lowest_bit, popcount
+from qiskit_rem._types import Array, Floats, Ints, Words
+
+CHUNK = 256
+PLANES = 4
+_U = np.uint64
+# A row evaluates this many pairs bit by bit before it pays for lookup tables.
+_TABLES_AFTER = 24
+
+
+class Product(NamedTuple):
+    """M, as the kernel reads it. Bits of multi-bit blocks have 1 in `diagonal` and `ratio`."""
+
+    diagonal: Floats  # (64 words, 2): a lone bit's diagonal entry, by its value in x
+    ratio: Floats  # (64 words, 2): its off-diagonal entry over that
+    block_mask: Words  # (words,): the bits of multi-bit blocks
+    block_of: Ints  # (64 words,)
+    place_of: Ints  # (64 words,): 1 << the bit's place in its block
+    block_start: Ints  # (blocks,): where a block's matrix starts in `block_entries`
+    block_side: Ints  # (blocks,)
+    block_entries: Floats  # diagonal entries as they are, the others over their row's diagonal
+    planes: Words  # (2, PLANES, words): the cost of each bit, by its value in x
+    unit: float
+    slack: float
+    probe_word: int  # a cheap first bound: bits `probe_mask` of this word each cost `probe_cost`
+    probe_mask: np.uint64
+    probe_cost: int
+
+
+class Columns(NamedTuple):
+    """The strings y, padded to whole chunks with strings of zero weight."""
+
+    words: Words  # (words, columns)
+    codes: Array  # (columns, blocks): each multi-bit block's value
+    index: Array  # (columns,): the caller's number for each
+    weight: Floats
+    cost: Ints  # -log(weight) / unit, rounded down
+    chunk_cost: Ints  # the lowest in each chunk
+    chunk_any: Words  # (chunks, words): OR over the chunk
+    chunk_all: Words  # AND over the chunk
+
+
+@inline
+def _row_diagonal(product: Product, rows: Words, codes: Array, i: int) -> float:
+    diagonal = 1.0
+    for w in range(rows.shape[1]):
+        for bit in range(64):
+            diagonal *= product.diagonal[_U(64 * w + bit), (rows[i, w] >> _U(bit)) & _U(1)]
+    for block in range(codes.shape[1]):
+        entry = product.block_start[block] + codes[i, block] * (product.block_side[block] + 1)
+        diagonal *= product.block_entries[entry]
+    return diagonal
+
+
+@inline
+def _cost(difference: np.uint64, a: np.uint64, b: np.uint64, c: np.uint64, d: np.uint64) -> int:
+    low = popcount(difference & a) + 2 * popcount(difference & b)
+    return low + 4 * (popcount(difference & c) + 2 * popcount(difference & d))
+
+
+@inline
+def _fill_tables(ratio: Floats, rows: Words, i: int, tables: Floats, held: Ints) -> None:
+    """Make tables[k, v] the product of the ratios of the bits v of byte k, for row i."""
+    for k in range(len(held)):
+        value = np.int64((rows[i, k >> 3] >> _U(8 * (k & 7))) & _U(255))
+        if held[k] != value:
+            held[k] = value
+            for bit in range(8):
+                factor = ratio[8 * k + bit, (value >> bit) & 1]
+                half = _U(1 << bit)
+                for v in range(half):
+                    tables[k, half + v] = tables[k, v] * factor
+
+
+@kernel
+def scan_rows(
+    product: Product,
+    columns: Columns,
+    rows: Words,
+    codes: Array,
+    floors: Floats,
+    cutoff: float,
+    radius: int,
+    skip: Ints,
+    most: int,
+    sums: Floats,
+    diagonals: Floats,
+) -> tuple[Ints, Array, Floats]:
+    """For each row x, find the columns y where |M[x, y]| weight[y] may reach a threshold.
+
+    The threshold is `floors[x]` or, if larger, `cutoff` times the row's largest such term. A
+    `radius` of zero or more replaces it by a plain limit on the cost. Column `skip[x]` is left
+    out. `diagonals` receives M[x, x], and `sums` the sum of M[x, y] weight[y].
+
+    Returns the `most` largest terms of each row: their number, their columns and their M[x, y].
+    """
+    num_words, num_columns = columns.words.shape
+    words, weight, ratio, plane = columns.words, columns.weight, product.ratio, product.planes
+    has_blocks = codes.shape[1] > 0
+    planes = np.empty((num_words, PLANES), np.uint64)
+    costs = np.empty(CHUNK, np.int64)
+    near = np.empty(CHUNK, np.uint64)
+    values = np.empty(CHUNK)
+    tables = np.ones((8 * num_words, 256))
+    held = np.full(8 * num_words, -1, np.int64)
+    row_columns = np.empty(num_columns if most else 0, np.uint64)
+    row_values = np.empty(len(row_columns))
+    lengths = np.zeros(len(rows), np.int64)
+    out_columns = np.empty(16 * len(rows) if most else 0, np.uint32)
+    out_values = np.empty(len(out_columns))
+    stored = 0
+
+    for i in range(len(rows)):
+        diagonal = diagonals[i] = _row_diagonal(product, rows, codes, i)
+        for w in range(num_words):
+            for p in range(PLANES):
+                planes[w, p] = (plane[1, p, w] & rows[i, w]) | (plane[0, p, w] & ~rows[i, w])
+        headroom = math.log(abs(diagonal) + 1e-300) + product.slack
+        threshold, limit, limit_for = floors[i], radius, -1.0
+        total, found, evaluated = 0.0, 0, 0
+
+        for chunk in range(num_columns // CHUNK):
+            if radius < 0 and threshold != limit_for:
+                limit = math.floor((headroom - math.log(threshold + 1e-300)) / product.unit)
+                limit_for = threshold
+            start = _U(chunk * CHUNK)
+
+            # Bits that all of a chunk's strings share bound the whole chunk.
+            least = columns.chunk_cost[chunk]
+            for w in range(num_words):
+                x = rows[i, w]
+                certain = (x & ~columns.chunk_any[chunk, w]) | (~x & columns.chunk_all[chunk, w])
+                least += _cost(certain, planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3])
+            if least > limit:
+                continue
+
+            probe = _U(product.probe_word)
+            x, mask, nearest = rows[i, probe], product.probe_mask, 64
+            for k in range(CHUNK):
+                nearest = min(nearest, popcount((words[probe, start + _U(k)] ^ x) & mask))
+            if nearest * product.probe_cost + columns.chunk_cost[chunk] > limit:
+                continue
+
+            for k in range(CHUNK):
+                costs[k] = columns.cost[start + _U(k)]
+            for w in range(num_words):
+                x = rows[i, w]
+                a, b, c, d = planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3]
+                for k in range(CHUNK):
+                    costs[k] += _cost(words[w, start + _U(k)] ^ x, a, b, c, d)
+            count = 0
+            for base in range(0, CHUNK, 64):
+                hits = _U(0)
+                for k in range(64):
+                    hits |= _U(costs[_U(base + k)] <= limit) << _U(k)
+                while hits:
+                    near[_U(count)] = start + _U(base) + lowest_bit(hits)
+                    values[_U(count)] = diagonal
+                    count += 1
+                    hits &= hits - _U(1)
+
+            if evaluated <= _TABLES_AFTER < evaluated + count:
+                _fill_tables(ratio, rows, i, tables, held)
+            evaluated += count
+            for w in range(num_words):
+                x = rows[i, w]
+                if evaluated > _TABLES_AFTER:
+                    for k in range(count):
+                        difference = words[w, near[k]] ^ x
+                        value = values[k]
+                        for byte in range(8):
+                            value *= tables[
+                                _U(8 * w + byte), (difference >> _U(8 * byte)) & _U(255)
+                            ]
+                        values[k] = value
+                else:
+                    for k in range(count):
+                        difference = words[w, near[k]] ^ x
+                        while difference:
+                            bit = lowest_bit(difference)
+                            values[k] *= ratio[_U(64 * w) + bit, (x >> bit) & _U(1)]
+                            difference &= difference - _U(1)
+                for k in range(count if has_blocks else 0):
+                    difference = (words[w, near[k]] ^ x) & product.block_mask[w]
+                    while difference:
+                        bit = _U(64 * w) + lowest_bit(difference)
+                        difference &= difference - _U(1)
+                        block = _U(product.block_of[bit])
+                        mine = np.int64(codes[i, block])
+                        theirs = np.int64(columns.codes[near[k], block])
+                        # A block counts once, at its lowest differing bit.
+                        if (mine ^ theirs) & -(mine ^ theirs) == product.place_of[bit]:
+                            entry = mine * product.block_side[block] + theirs
+                            values[k] *= product.block_entries[product.block_start[block] + entry]
+
+            if most == 0:
+                for k in range(count):
+                    total += values[k] * weight[near[k]]
+                continue
+            for k in range(count):
+                if columns.index[near[k]] != skip[i]:
+                    term = values[k] * weight[near[k]]
+                    total += term
+                    threshold = max(threshold, cutoff * term)
+                    row_columns[_U(found)], row_values[_U(found)] = near[k], values[k]
+                    found += 1
+
+        sums[i] = total
+        while most:
+            kept = 0
+            for k in range(found):
+                term = row_values[k] * weight[row_columns[k]]
+                row_columns[_U(kept)], row_values[_U(kept)] = row_columns[k], row_values[k]
+                kept += term > 0 and term >= threshold
+            found = kept
+            if found <= most:
+                break
+            smallest, largest = np.inf, 0.0
+            for k in range(found):
+                term = row_values[k] * weight[row_columns[k]]
+                smallest, largest = min(smallest, term), max(largest, term)
+            threshold = min(2 * smallest, largest)
+            if smallest == largest:
+                found = most
+        if stored + found > len(out_values):
+            size = 2 * (stored + found)
+            old_columns, old_values = out_columns, out_values
+            out_columns, out_values = np.empty(size, np.uint32), np.empty(size)
+            for k in range(stored):
+                out_columns[k], out_values[k] = old_columns[k], old_values[k]
+        for k in range(found):
+            out_columns[_U(stored + k)] = columns.index[row_columns[k]]
+            out_values[_U(stored + k)] = row_values[k]
+        stored += found
+        lengths[i] = found
+    return lengths, out_columns[:stored].copy(), out_values[:stored].copy()

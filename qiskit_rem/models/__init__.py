@@ -1,0 +1,1 @@
+"""Noise models: what a device reads, given what was prepared."""

@@ -1,0 +1,228 @@
+"""What all models share."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Json
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label, as_labels, labels_to_json, rounds, show
+from qiskit_rem.models.channel import Channel, Part, perfect_part
+from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
+from qiskit_rem.models.provenance import HasProvenance, Provenance
+
+_Model = TypeVar("_Model", bound="ReadoutModel")
+Block = tuple[tuple[int, ...], Factor]
+
+# A qubit is dead when 1 - P(1|0) - P(0|1) is this near zero, or within this many standard errors.
+DEAD_CONTRAST = 0.02
+_DEAD_SIGMAS = 4
+_CACHED_CHANNELS = 64
+
+
+class ReadoutModel(HasProvenance):
+    """Base class of all models: a matrix ``A[observed, prepared]`` on ``qubits``.
+
+    Bit i of an index belongs to ``qubits[i]``. Models are immutable. Get one from
+    :meth:`Calibration.fit`, :func:`load` or the ``from_...`` methods of a subclass.
+    """
+
+    __slots__ = ("_blocks", "_channels", "_dead", "_provenance", "_qubits", "_twirled")
+    _KIND: ClassVar[str]
+
+    def __init__(
+        self,
+        qubits: tuple[Label, ...],
+        blocks: Iterable[Block],
+        twirled: bool,
+        provenance: Provenance,
+    ) -> None:
+        self._qubits, self._twirled, self._provenance = qubits, twirled, provenance
+        self._blocks = tuple(sorted(blocks, key=lambda block: min(block[0])))
+        self._channels: dict[tuple[Label | None, ...], Channel] = {}
+        self._dead: tuple[Label, ...] | None = None
+
+    @property
+    def qubits(self) -> tuple[Label, ...]:
+        """The physical qubits, bit 0 first."""
+        return self._qubits
+
+    @property
+    def num_qubits(self) -> int:
+        """The length of ``qubits``."""
+        return len(self._qubits)
+
+    @property
+    def twirled(self) -> bool:
+        """Whether this is a bit-flip average, valid for twirled data only."""
+        return self._twirled
+
+    @property
+    def clusters(self) -> tuple[tuple[Label, ...], ...]:
+        """The groups of qubits whose errors are independent of all others."""
+        return tuple(tuple(self._qubits[p] for p in positions) for positions, _ in self._blocks)
+
+    @property
+    def error_rates(self) -> Floats:
+        """Shape (n, 2): P(read 1 given 0) and P(read 0 given 1) for each of ``qubits``."""
+        return self._channel(self._qubits).rates.copy()
+
+    @property
+    def dead_qubits(self) -> tuple[Label, ...]:
+        """Qubits whose reading says nothing of their state, so cannot be mitigated.
+
+        That is where 1 - P(1|0) - P(0|1) is within 0.02, or four standard errors, of zero.
+        """
+        if self._dead is None:
+            self._dead = tuple(
+                self._qubits[position]
+                for positions, factor in self._blocks
+                for bit, position in enumerate(positions)
+                if _is_dead(factor, bit)
+            )
+        return self._dead
+
+    def matrix(self) -> Floats:
+        """The dense ``A[observed, prepared]``, shape (2^n, 2^n), for up to 13 qubits."""
+        check_matrix_size(self.num_qubits)
+        product = reduce(np.kron, [factor.matrix for _, factor in reversed(self._blocks)])
+        order = [position for positions, _ in self._blocks for position in positions]
+        index = to_codes(from_codes(np.arange(len(product)), self.num_qubits)[:, order])
+        return product[np.ix_(index, index)]
+
+    def marginal(self: _Model, qubits: Iterable[Label]) -> _Model:
+        """The model of some of the qubits, in the order given.
+
+        Where a kept qubit's errors depend on a dropped qubit's state, that state counts as
+        equally often 0 and 1 (for a truncated model, as the centre's).
+        """
+        labels = as_labels(qubits)
+        blocks = [(part.bits, part.factor) for part in self._channel(labels).parts]
+        return type(self)(labels, blocks, self._twirled, self._provenance)
+
+    def twirl(self) -> "ReadoutModel":
+        """The bit-flip average, A'[y, x] = mean over s of A[y ^ s, x ^ s] (Smith, Eq. 7)."""
+        if self._twirled:
+            return self
+        blocks = [(positions, factor.twirl(self.shots)) for positions, factor in self._blocks]
+        return self._twirled_type()(self._qubits, blocks, True, self._provenance)
+
+    def overhead(self) -> float:
+        """Gamma^2, the most by which mitigation can multiply the shots an accuracy needs.
+
+        Gamma = max_y sum_x abs(A^-1[x, y]) (Bravyi, Eq. 3). The result is infinite with a dead
+        qubit, and an upper bound where a correlated group is too large for a dense inverse.
+        """
+        if self.dead_qubits:
+            return math.inf
+        norm = math.prod(factor.norm() for _, factor in self._blocks)
+        return norm * norm
+
+    def _twirled_type(self) -> type["ReadoutModel"]:
+        return type(self)
+
+    def _channel(self, labels: tuple[Label | None, ...]) -> Channel:
+        """The noise on outcomes whose bit i was read from `labels[i]`."""
+        if (channel := self._channels.get(labels)) is not None:
+            return channel
+        self._require(labels)
+        parts = [perfect_part(bit) for bit, label in enumerate(labels) if label is None]
+        # Readings of one qubit happen at different times, so their errors are independent.
+        for group in rounds(labels):
+            bit_of = {labels[bit]: bit for bit in group}
+            for source, (positions, factor) in enumerate(self._blocks):
+                found = sorted(
+                    (bit_of[self._qubits[position]], local)
+                    for local, position in enumerate(positions)
+                    if self._qubits[position] in bit_of
+                )
+                if found:
+                    marginal, pull_back = factor.marginal([local for _, local in found])
+                    parts.append(Part(tuple(bit for bit, _ in found), marginal, source, pull_back))
+        if len(self._channels) >= _CACHED_CHANNELS:
+            self._channels = {}
+        parts.sort(key=lambda part: part.bits)
+        channel = self._channels[labels] = Channel(tuple(parts), len(labels))
+        return channel
+
+    def _require(self, labels: Iterable[Label | None]) -> None:
+        known = {None, *self._qubits}
+        if missing := [label for label in dict.fromkeys(labels) if label not in known]:
+            raise MitigationError(
+                f"The model lacks the measured qubits {show(missing)}; it has "
+                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`."
+            )
+
+    def _refuse_dead(self, labels: Sequence[Label | None]) -> None:
+        if dead := [label for label in self.dead_qubits if label in labels]:
+            raise MitigationError(
+                f"Qubits {show(dead)} are dead: they read alike whether prepared in 0 or 1, so "
+                "their errors cannot be inverted. Measure other qubits, or put None in their "
+                "place in `qubits` to leave those bits raw."
+            )
+
+    def _without_dead(self, labels: Iterable[Label | None]) -> tuple[Label | None, ...]:
+        """The labels with None for dead qubits, which leaves those bits raw."""
+        return tuple(None if label in self.dead_qubits else label for label in labels)
+
+    def _variance(self, gradients: Mapping[int, Floats]) -> float:
+        """The calibration's share of a variance, from gradients by each factor's parameters."""
+        return sum(self._blocks[k][1].variance(gradient) for k, gradient in gradients.items())
+
+    def _to_json(self) -> Json:
+        return {
+            "kind": self._KIND,
+            "qubits": labels_to_json(self._qubits),
+            "twirled": self._twirled,
+            "provenance": self._provenance.to_json(),
+            "blocks": [{"bits": list(bits), **factor.to_json()} for bits, factor in self._blocks],
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._qubits, self._blocks, self._twirled, self._provenance)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ReadoutModel) and self._to_json() == other._to_json()
+
+    def __hash__(self) -> int:
+        return hash((self._KIND, self._qubits, self._twirled))
+
+    def __repr__(self) -> str:
+        facts = [f"qubits {show(self._qubits)}", f"mean error {self.error_rates.mean():.2%}"]
+        linked = [cluster for cluster in self.clusters if len(cluster) > 1]
+        if linked and len(self._blocks) > 1:
+            facts.append(f"correlated {show(linked, 4)}")
+        if self._twirled:
+            facts.append("twirled")
+        if self.backend_name:
+            facts.append(f"from {self.backend_name}")
+        return f"<{type(self).__name__}: {', '.join(facts)}>"
+
+
+def _is_dead(factor: Factor, bit: int) -> bool:
+    contrast = abs(1 - factor.rates[bit].sum())
+    if contrast < DEAD_CONTRAST or contrast > 0.5:
+        return bool(contrast < DEAD_CONTRAST)
+    single = factor.marginal([bit])[0]
+    gradient = single.gradient(np.eye(2), np.eye(2))
+    return bool(contrast < _DEAD_SIGMAS * math.sqrt(single.variance(gradient)))
+
+
+def default_qubits(qubits: Iterable[Label] | None, count: int) -> tuple[Label, ...]:
+    """The `qubits` argument of a constructor that was given data for `count` qubits."""
+    labels = as_labels(range(count) if qubits is None else qubits)
+    if len(labels) != count:
+        raise MitigationError(
+            f"Expected {count} qubits, to match the data, but got {len(labels)}: {show(labels)}."
+        )
+    return labels
+
+
+def check_model(model: object) -> ReadoutModel:
+    if not isinstance(model, ReadoutModel):
+        advice = " Call its `fit()` first." if hasattr(model, "fit") else ""
+        raise MitigationError(f"Expected a ReadoutModel, got {type(model).__name__}.{advice}")
+    return model

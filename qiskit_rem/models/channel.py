@@ -1,0 +1,58 @@
+"""A model as it acts on the bits of one circuit's outcomes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_rem._types import Bits, Floats
+from qiskit_rem.models.factors.base import Factor, PullBack
+from qiskit_rem.models.factors.dense import DenseFactor
+
+PERFECT = DenseFactor(np.eye(2))
+
+
+class Part(NamedTuple):
+    """`factor` acts on `bits`. It is a marginal of factor number `source` of the model."""
+
+    bits: tuple[int, ...]
+    factor: Factor
+    source: int | None
+    pull_back: PullBack
+
+
+def perfect_part(bit: int) -> Part:
+    return Part((bit,), PERFECT, None, lambda gradient: gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Independent parts that cover bits 0 to `width` - 1 once each."""
+
+    parts: tuple[Part, ...]
+    width: int
+
+    @cached_property
+    def compact(self) -> bool:
+        """Whether every part is a small dense block, as the methods that scale require."""
+        return all(part.factor.compact for part in self.parts)
+
+    @cached_property
+    def complete(self) -> bool:
+        return all(part.factor.complete for part in self.parts)
+
+    @cached_property
+    def rates(self) -> Floats:
+        """Shape (width, 2): P(1|0) and P(0|1) of each bit."""
+        rates = np.empty((self.width, 2))
+        for part in self.parts:
+            rates[list(part.bits)] = part.factor.rates
+        return rates
+
+    def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
+        """Draw one reading for each row of `prepared`, shape (shots, width)."""
+        observed = np.empty_like(prepared)
+        for part in self.parts:
+            observed[:, part.bits] = part.factor.corrupt(prepared[:, part.bits], rng)
+        return observed

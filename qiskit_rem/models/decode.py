@@ -1,0 +1,54 @@
+"""Rebuilding a model from its JSON form."""
+
+from collections.abc import Callable
+
+from qiskit_rem._types import Json
+from qiskit_rem.errors import check_choice, check_flag, check_integer
+from qiskit_rem.labels import as_labels
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.clusters import ClusterModel
+from qiskit_rem.models.ctmp import CTMPModel
+from qiskit_rem.models.factors.base import Factor
+from qiskit_rem.models.factors.columns import ColumnsFactor
+from qiskit_rem.models.factors.dense import DenseFactor
+from qiskit_rem.models.factors.markov import MarkovFactor
+from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.models.full import FullModel
+from qiskit_rem.models.provenance import Provenance
+from qiskit_rem.models.tensor_product import TensorProductModel
+from qiskit_rem.models.truncated import TruncatedModel
+
+_MODELS: dict[str, type[ReadoutModel]] = {
+    kind._KIND: kind
+    for kind in (TensorProductModel, ClusterModel, FullModel, CTMPModel, TruncatedModel)
+}
+_FACTORS: dict[str, Callable[[Json, int], Factor]] = {
+    "dense": DenseFactor.from_json,
+    "syndromes": SyndromeFactor.from_json,
+    "rates": MarkovFactor.from_json,
+    "columns": ColumnsFactor.from_json,
+}
+
+
+def model_from_json(data: Json) -> ReadoutModel:
+    """The inverse of `ReadoutModel._to_json`. Damaged data raises a built-in error."""
+    kind = check_choice("kind of model", data["kind"], _MODELS)
+    qubits, twirled = as_labels(data["qubits"]), check_flag("twirled", data["twirled"])
+    groups = [
+        tuple(check_integer("A bit", b, 0) for b in block["bits"]) for block in data["blocks"]
+    ]
+    covered = [bit for group in groups for bit in group]
+    if (
+        sorted(covered) != list(range(len(qubits)))
+        or (kind == "tpn" and len(groups) != len(qubits))
+        or (kind in ("full", "truncated") and groups != [tuple(range(len(qubits)))])
+    ):
+        raise ValueError(f"the blocks do not cover the qubits as a {kind!r} model must")
+    wanted = {"ctmp": "rates", "truncated": "columns"}.get(
+        kind, "syndromes" if twirled else "dense"
+    )
+    blocks = [
+        (group, _FACTORS[check_choice("type of block", block["type"], [wanted])](block, len(group)))
+        for group, block in zip(groups, data["blocks"])
+    ]
+    return _MODELS[kind](qubits, blocks, twirled, Provenance.from_json(data["provenance"]))

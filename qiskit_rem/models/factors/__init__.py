@@ -1,0 +1,1 @@
+"""The independent pieces that every model is a tensor product of."""

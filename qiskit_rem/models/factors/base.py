@@ -1,0 +1,139 @@
+"""What every piece of a model can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from qiskit_rem._types import Bits, Floats, Ints, Json
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.limits import MAX_MATRIX_BITS
+from qiskit_rem.outcomes.bits import frozen
+
+# Carries a gradient from a marginal's parameters back to those of its parent.
+PullBack: TypeAlias = Callable[[Floats], Floats]
+
+# Up to this size a factor of any kind is handled through its dense matrix.
+COMPACT_BITS = 8
+_WORST_CONDITION = 1e10
+
+
+class Factor(ABC):
+    """Readout noise on `size` bits: a column-stochastic A[observed, prepared], bit 0 lowest.
+
+    A factor has parameters (entries, syndrome weights or rates) and knows their sampling
+    error. `gradient` and `variance` carry that error into a result by the delta method.
+    """
+
+    size: int
+
+    @property
+    def compact(self) -> bool:
+        """Whether `matrix` is cheap enough to work with."""
+        return self.size <= COMPACT_BITS
+
+    @property
+    def complete(self) -> bool:
+        """Whether every column is known."""
+        return True
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether the parameters carry sampling error."""
+        return True
+
+    @cached_property
+    def matrix(self) -> Floats:
+        check_matrix_size(self.size)
+        return frozen(self._dense())
+
+    @cached_property
+    def inverse(self) -> Floats:
+        try:
+            inverse = np.linalg.inv(self.matrix)
+        except np.linalg.LinAlgError:
+            raise singular_error(self.size) from None
+        if not np.abs(inverse).max() < _WORST_CONDITION:
+            raise singular_error(self.size)
+        return frozen(inverse)
+
+    @cached_property
+    def rates(self) -> Floats:
+        """Shape (size, 2): P(1|0) and P(0|1) of each bit, averaged over the others' states."""
+        singles = [self.marginal([bit])[0].matrix for bit in range(self.size)]
+        return frozen(np.array([[matrix[1, 0], matrix[0, 1]] for matrix in singles]))
+
+    def apply(self, rows: Floats, *, inverse: bool = False, transpose: bool = False) -> Floats:
+        """Multiply each row of `rows`, shape (any, 2^size), by A, its inverse or a transpose."""
+        matrix = self.inverse if inverse else self.matrix
+        return rows @ (matrix if transpose else matrix.T)
+
+    def norm(self) -> float:
+        """Gamma, the largest column 1-norm of the inverse (Bravyi, Eq. 3), or a bound on it."""
+        return float(np.abs(self.inverse).sum(axis=0).max())
+
+    def marginal(self, keep: Sequence[int]) -> tuple["Factor", PullBack]:
+        """The factor on the bits `keep`, in that order, averaged over the others' states."""
+        if list(keep) == list(range(self.size)):
+            return self, lambda gradient: gradient
+        return self._marginal(list(keep))
+
+    @abstractmethod
+    def _dense(self) -> Floats: ...
+
+    @abstractmethod
+    def _marginal(self, keep: list[int]) -> tuple["Factor", PullBack]: ...
+
+    @abstractmethod
+    def gradient(self, left: Floats, right: Floats) -> Floats:
+        """The derivative of sum_t left[t] . A . right[t] by the parameters."""
+
+    @abstractmethod
+    def variance(self, gradient: Floats) -> float:
+        """The variance that calibration noise gives a quantity with this gradient."""
+
+    @abstractmethod
+    def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
+        """Draw one reading for each row of `prepared`, shape (shots, size)."""
+
+    @abstractmethod
+    def twirl(self, shots: float | None) -> "Factor":
+        """The bit-flip average. `shots` is the size of the calibration, where known."""
+
+    @abstractmethod
+    def to_json(self) -> Json: ...
+
+
+def check_matrix_size(size: int) -> None:
+    if size > MAX_MATRIX_BITS:
+        raise MitigationError(
+            f"A dense matrix is limited to {MAX_MATRIX_BITS} qubits, got {size}. Take "
+            "`model.marginal(qubits)` first, or use a model made of smaller blocks."
+        )
+
+
+def singular_error(size: int) -> MitigationError:
+    return MitigationError(
+        f"The response matrix of a {size}-qubit block is singular, so its readings cannot be "
+        "inverted. Calibrate with more shots, or fit a simpler model such as 'tpn'."
+    )
+
+
+def to_codes(bits: Bits) -> Ints:
+    """(rows, size) bits to integers, column 0 lowest."""
+    return bits.astype(np.int64) @ (1 << np.arange(bits.shape[1]))
+
+
+def from_codes(codes: Ints, size: int) -> Bits:
+    """The inverse of `to_codes`."""
+    return ((codes[:, None] >> np.arange(size)) & 1).astype(np.uint8)
+
+
+def draw(cumulative: Floats, starts: Ints, uniform: Floats) -> Ints:
+    """Sample from many columns at once, given the running sum of them all laid end to end.
+
+    Column c sums to one, so it owns the interval from c to c + 1.
+    """
+    return np.searchsorted(cumulative, starts + np.clip(uniform, 1e-9, 1 - 1e-9))

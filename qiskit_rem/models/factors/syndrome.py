@@ -1,0 +1,165 @@
+"""A bit-flip-averaged factor: a distribution over which bits are misread."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_rem._types import Bits, Floats, Ints, Json, Words
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.limits import MAX_VECTOR_BITS
+from qiskit_rem.models.factors.base import Factor, PullBack, singular_error
+from qiskit_rem.outcomes import bits
+
+_EXACT_NORM_BITS = 22
+
+
+def walsh_hadamard(rows: Floats) -> Floats:
+    """out[t, k] = sum_s rows[t, s] (-1)^(k.s), for rows of length 2^n."""
+    result = np.array(rows, dtype=float, order="C")
+    step = 1
+    while step < result.shape[-1]:
+        pairs = result.reshape(-1, 2, step)
+        low, high = pairs[:, 0], pairs[:, 1]
+        low += high
+        high *= -2
+        high += low
+        step *= 2
+    return result
+
+
+class SyndromeFactor(Factor):
+    """A = sum_s p(s) X^s (Smith, Eq. 9), kept as its non-zero p(s), the parameters.
+
+    They came from `shots` draws, or are exact if that is None. Where they were corrected
+    afterwards, `sampled` holds the frequencies as they were drawn.
+    """
+
+    def __init__(
+        self,
+        syndromes: Words,
+        weights: Floats,
+        size: int,
+        shots: float | None = None,
+        sampled: Floats | None = None,
+    ) -> None:
+        self.syndromes, self.weights = bits.frozen(syndromes), bits.frozen(weights)
+        self.size, self.shots, self._sampled = size, shots, sampled
+
+    @classmethod
+    def from_vector(
+        cls, weights: Floats, shots: float | None = None, sampled: Floats | None = None
+    ) -> "SyndromeFactor":
+        index = np.flatnonzero(weights if sampled is None else weights + sampled)
+        return cls(
+            index.astype(np.uint64)[:, None],
+            weights[index],
+            len(weights).bit_length() - 1,
+            shots,
+            None if sampled is None else sampled[index],
+        )
+
+    def vector(self) -> Floats:
+        """p(s) for all 2^size syndromes."""
+        if self.size > MAX_VECTOR_BITS:
+            raise MitigationError(
+                f"A dense vector is limited to {MAX_VECTOR_BITS} qubits, got {self.size}."
+            )
+        return np.bincount(self.syndromes[:, 0].astype(np.int64), self.weights, 2**self.size)
+
+    @cached_property
+    def _eigenvalues(self) -> Floats:
+        """Smith, Eq. 10."""
+        return walsh_hadamard(self.vector())
+
+    def _dense(self) -> Floats:
+        states = np.arange(2**self.size, dtype=np.int16)
+        result: Floats = self.vector()[states[:, None] ^ states]
+        return result
+
+    @cached_property
+    def rates(self) -> Floats:
+        flips = np.array([self.weights @ bits.column(self.syndromes, b) for b in range(self.size)])
+        return bits.frozen(np.column_stack([flips, flips]))
+
+    def apply(self, rows: Floats, *, inverse: bool = False, transpose: bool = False) -> Floats:
+        if self.compact:
+            return super().apply(rows, inverse=inverse)
+        spectrum = walsh_hadamard(rows)
+        if not inverse:
+            spectrum *= self._eigenvalues
+        elif np.abs(self._eigenvalues).min() > 1e-10:
+            spectrum /= self._eigenvalues
+        else:
+            raise singular_error(self.size)
+        spectrum /= 2**self.size
+        return walsh_hadamard(spectrum)
+
+    def parities(self, positions: Sequence[int]) -> Ints:
+        """The parity of each syndrome on `positions`."""
+        return bits.weight(self.syndromes & bits.mask(positions, self.size)) & 1
+
+    def norm(self) -> float:
+        if self.size <= _EXACT_NORM_BITS:
+            return float(np.abs(self.apply(np.eye(1, 2**self.size), inverse=True)).sum())
+        # The Neumann series around the likeliest syndrome bounds the norm.
+        margin = 2 * float(self.weights.max()) - 1
+        return 1 / margin if margin > 0 else np.inf
+
+    def _marginal(self, keep: list[int]) -> tuple[Factor, PullBack]:
+        return self.merge(bits.take(self.syndromes, keep), len(keep))
+
+    def merge(self, images: Words, size: int) -> tuple[Factor, PullBack]:
+        """The factor on `size` linear functions of the bits, given their value on each syndrome."""
+        syndromes, index = bits.distinct(images)
+        sampled = None if self._sampled is None else np.bincount(index, self._sampled)
+        weights = np.bincount(index, self.weights)
+        factor = SyndromeFactor(syndromes, weights, size, self.shots, sampled)
+        return factor, lambda gradient: gradient[index]
+
+    def gradient(self, left: Floats, right: Floats) -> Floats:
+        spectrum = (walsh_hadamard(left) * walsh_hadamard(right)).sum(axis=0)
+        result: Floats = walsh_hadamard(spectrum)[self.syndromes[:, 0]] / 2**self.size
+        return result
+
+    @property
+    def uncertain(self) -> bool:
+        return self.shots is not None
+
+    def variance(self, gradient: Floats) -> float:
+        if self.shots is None:
+            return 0.0
+        drawn = self.weights if self._sampled is None else self._sampled
+        return float(drawn @ (gradient - drawn @ gradient) ** 2 / self.shots)
+
+    def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
+        picks = rng.choice(len(self.weights), len(prepared), p=self.weights)
+        return prepared ^ bits.unpack(self.syndromes[picks], self.size)
+
+    def twirl(self, shots: float | None) -> Factor:
+        return self
+
+    def to_json(self) -> Json:
+        return {
+            "type": "syndromes",
+            "syndromes": bits.to_hex(self.syndromes),
+            "weights": self.weights.tolist(),
+            "shots": self.shots,
+            "sampled": None if self._sampled is None else self._sampled.tolist(),
+        }
+
+    @classmethod
+    def from_json(cls, data: Json, size: int) -> "SyndromeFactor":
+        syndromes = bits.from_hex(data["syndromes"], size)
+
+        def distribution(values: list[float]) -> Floats:
+            array = np.array(values, float).reshape(len(syndromes))
+            if not (array >= 0).all() or abs(array.sum() - 1) > 1e-9:
+                raise ValueError("syndrome weights are not a probability distribution")
+            return array
+
+        shots = None if data["shots"] is None else float(data["shots"])
+        if shots is not None and not shots > 0:
+            raise ValueError("the number of shots is not positive")
+        sampled = None if data["sampled"] is None else distribution(data["sampled"])
+        return cls(syndromes, distribution(data["weights"]), size, shots, sampled)

@@ -1,0 +1,48 @@
+"""Errors with no assumed structure."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label, as_labels
+from qiskit_rem.models.base import ReadoutModel, default_qubits
+from qiskit_rem.models.factors.dense import DenseFactor, read_matrix
+from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.models.provenance import Provenance
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import read_counts
+
+
+class FullModel(ReadoutModel):
+    """The whole response matrix, for up to 13 qubits.
+
+    Its twirled form has no such limit. That is A = sum_s p(s) X^s (Smith, Eq. 9), stored as
+    the probabilities p(s) of the syndromes s, the patterns of misread bits, that were seen.
+    """
+
+    __slots__ = ()
+    _KIND = "full"
+
+    @classmethod
+    def from_matrix(cls, matrix: ArrayLike, qubits: Iterable[Label] | None = None) -> "FullModel":
+        """From an exact ``[observed][prepared]`` matrix; bit i of an index is ``qubits[i]``."""
+        factor = DenseFactor(read_matrix(matrix, "The matrix"))
+        labels = default_qubits(qubits, factor.size)
+        return cls(labels, [(tuple(range(factor.size)), factor)], False, Provenance())
+
+    @classmethod
+    def from_syndromes(cls, syndromes: Mapping[Any, float], qubits: Iterable[Label]) -> "FullModel":
+        """The twirled model with these exact syndrome weights, which it normalises."""
+        labels = as_labels(qubits)
+        words, weights, size = read_counts(syndromes, len(labels))
+        factor = SyndromeFactor(*bits.tally(words, weights / weights.sum()), size)
+        return cls(labels, [(tuple(range(size)), factor)], True, Provenance())
+
+    def syndromes(self) -> dict[str, float]:
+        """The non-zero p(s) of a twirled model, keyed by bitstring."""
+        factor = self._blocks[0][1]
+        if not isinstance(factor, SyndromeFactor):
+            raise MitigationError("Only a twirled model has syndromes. Call `twirl()` first.")
+        return dict(zip(bits.to_strings(factor.syndromes, factor.size), factor.weights.tolist()))

@@ -1,0 +1,111 @@
+"""Where a calibration or a model came from."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
+from typing import Any
+
+from qiskit_rem._types import Json
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label, as_label, labels_to_json
+
+
+def now() -> datetime:
+    return datetime.now(timezone.utc)
+
+
+def read_time(value: Any) -> datetime | None:
+    """A datetime or ISO 8601 text, in UTC. One without a zone counts as local time."""
+    if value is None:
+        return None
+    try:
+        if isinstance(value, str):
+            value = datetime.fromisoformat(value.replace("Z", "+00:00"))
+        moment: datetime = value.astimezone(timezone.utc)
+    except (AttributeError, ValueError, OverflowError):
+        raise MitigationError(
+            f"A timestamp must be a datetime or ISO 8601 text, got {value!r}."
+        ) from None
+    return moment
+
+
+def device_name(backend: Any) -> str | None:
+    """The name of a backend, or of the device that an Aer simulator imitates."""
+    name = getattr(backend, "name", None)
+    if not isinstance(name, str):
+        return None
+    return re.sub(r"^aer_simulator\w*_from\((.*)\)$", r"\1", name)
+
+
+def is_simulator(backend: Any) -> bool:
+    """Whether a backend runs on this machine."""
+    return any(
+        word in kind.__module__
+        for kind in type(backend).__mro__
+        for word in ("qiskit_aer", "fake_provider", "basic_provider")
+    )
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Each field is None where it is unknown.
+
+    `masks` gives, for each qubit, the flips of a twirled calibration as text, one character per
+    mask. An experiment that repeats them sees the very average that was calibrated.
+    """
+
+    backend_name: str | None = None
+    timestamp: datetime | None = None
+    job_id: str | None = None
+    shots: int | None = None
+    masks: tuple[tuple[Label, str], ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("backend_name", "job_id"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise MitigationError(f"{name} must be text or None, got {value!r}.")
+
+    def to_json(self) -> Json:
+        return {
+            "backend_name": self.backend_name,
+            "timestamp": self.timestamp and self.timestamp.isoformat(),
+            "job_id": self.job_id,
+            "shots": self.shots,
+            "mask_qubits": labels_to_json(label for label, _ in self.masks),
+            "masks": [flips for _, flips in self.masks],
+        }
+
+    @classmethod
+    def from_json(cls, data: Json) -> "Provenance":
+        masks = tuple(zip(map(as_label, data["mask_qubits"]), data["masks"], strict=True))
+        if any(not re.fullmatch(f"[01]{{{len(masks[0][1])}}}", flips) for _, flips in masks):
+            raise ValueError("the masks are not bitstrings of one length")
+        shots = None if data["shots"] is None else int(data["shots"])
+        return cls(data["backend_name"], read_time(data["timestamp"]), data["job_id"], shots, masks)
+
+
+class HasProvenance:
+    """The provenance of a calibration or a model, as read-only attributes."""
+
+    __slots__ = ()
+    _provenance: Provenance
+
+    @property
+    def backend_name(self) -> str | None:
+        """The backend that was calibrated, if known."""
+        return self._provenance.backend_name
+
+    @property
+    def timestamp(self) -> datetime | None:
+        """When it was calibrated, in UTC, if known."""
+        return self._provenance.timestamp
+
+    @property
+    def job_id(self) -> str | None:
+        """The calibration's job id, if known. Several ids are joined by commas."""
+        return self._provenance.job_id
+
+    @property
+    def shots(self) -> int | None:
+        """The calibration's shots over all prepared states, if known."""
+        return self._provenance.shots
