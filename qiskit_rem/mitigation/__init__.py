@@ -1,0 +1,1 @@
+"""Mitigation methods and expectation values, on packed bitstrings."""

@@ -1,0 +1,58 @@
+"""Many sets of counts under one model, here or on an executor."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label
+from qiskit_rem.mitigation.methods import run_method
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.work import map_tasks
+
+# The model travels with every task, so a long sweep is sent in this many pieces at most.
+_MOST_TASKS = 64
+
+
+def check_executor(executor: Any) -> Executor | None:
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    raise MitigationError(
+        f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}. For a "
+        "Dask client, pass `client.get_executor()`."
+    )
+
+
+def run_batch(
+    batch: Sequence[Outcomes],
+    model: ReadoutModel,
+    labels: tuple[Label | None, ...],
+    method: str,
+    options: Mapping[str, Any],
+    executor: Executor | None,
+) -> tuple[list[Distribution], list[str]]:
+    """The results in order, and the doubts of the first result that has any."""
+    step = -(-len(batch) // _MOST_TASKS) or 1
+    pieces = [batch[start : start + step] for start in range(0, len(batch), step)]
+    task = partial(_run_piece, model, labels, method, options)
+    done = [
+        pair
+        for piece in map_tasks(task, pieces, "Mitigating", check_executor(executor))
+        for pair in piece
+    ]
+    doubted = [doubts for _, doubts in done if doubts]
+    scope = f" ({len(doubted)} of {len(done)} points have a warning.)" if len(done) > 1 else ""
+    return [result for result, _ in done], [text + scope for first in doubted[:1] for text in first]
+
+
+def _run_piece(
+    model: ReadoutModel,
+    labels: tuple[Label | None, ...],
+    method: str,
+    options: Mapping[str, Any],
+    piece: Sequence[Outcomes],
+) -> list[tuple[Distribution, tuple[str, ...]]]:
+    return [run_method(outcomes, model, labels, method, options) for outcomes in piece]

@@ -1,0 +1,114 @@
+"""Choosing how to estimate an observable, and checking the answer against its range."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Seed, Words
+from qiskit_rem.errors import MitigationError, make_rng
+from qiskit_rem.mitigation.moments import Moments, shot_moments
+from qiskit_rem.mitigation.monte_carlo import sample_moments
+from qiskit_rem.mitigation.observables import Term, real_number
+from qiskit_rem.mitigation.per_shot import Axis, Plan, Table, plan_terms
+from qiskit_rem.models.channel import Channel, perfect_part
+from qiskit_rem.models.factors.markov import MarkovFactor
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.estimate import Estimate
+
+_EXACT_LINKED_BITS = 12
+_EXACT_FUNCTION_BITS = 16
+_DEFAULT_SAMPLES = 1_000_000
+_DEFAULT_FUNCTION_SAMPLES = 200_000
+_DOUBTFUL_SIGMAS = 4
+
+
+def check_complete(channel: Channel) -> None:
+    if not channel.complete:
+        raise MitigationError(
+            "A truncated model knows too few columns for an expectation value. Use `probability` "
+            "for a string near its centre, or fit 'tpn', 'clusters' or 'ctmp'."
+        )
+
+
+def term_moments(
+    outcomes: Outcomes, terms: Sequence[Term], channel: Channel, samples: int | None, seed: Seed
+) -> Moments:
+    """Exact per shot, but for large groups of CTMP rates, or everywhere if `samples` is given."""
+    check_complete(channel)
+    support = {bit for term in terms for bit in term.letters}
+    exact, sampled = [], []
+    for part in channel.parts:
+        large = isinstance(part.factor, MarkovFactor) and part.factor.size > _EXACT_LINKED_BITS
+        if (large or samples) and not support.isdisjoint(part.bits):
+            sampled.append(part)
+            exact += [perfect_part(bit) for bit in part.bits]
+        else:
+            exact.append(part)
+    if not sampled:
+        return _exact_moments(outcomes, plan_terms(terms, exact, channel.width))
+    # A constant needs no mitigation, and the sampled signs would only add noise to it.
+    constant = sum(term.coefficient for term in terms if not term.letters)
+    plan = plan_terms([term for term in terms if term.letters], exact, channel.width)
+    count = samples or _DEFAULT_SAMPLES
+    moments = sample_moments(outcomes, sampled, plan.evaluate, plan.largest, count, make_rng(seed))
+    moments.add(Moments(value=constant, raw_value=constant))
+    return moments
+
+
+def function_moments(
+    outcomes: Outcomes,
+    function: Callable[[str], float],
+    channel: Channel,
+    samples: int | None,
+    seed: Seed,
+) -> tuple[Moments, tuple[float, float]]:
+    """From the function's whole table where that is small, else by sampling. Also its range."""
+    check_complete(channel)
+
+    def call(words: Words) -> Floats:
+        strings = bits.to_strings(words, channel.width)
+        return np.array([real_number(function(s), "The function's value") for s in strings])
+
+    if channel.width <= _EXACT_FUNCTION_BITS and not samples:
+        order = [bit for part in channel.parts for bit in part.bits]
+        table = call(bits.spread(np.arange(2**channel.width), order, channel.width))
+        plan = Plan(0.0, [[Table([Axis(part) for part in channel.parts], table)]], channel.width)
+        return _exact_moments(outcomes, plan), (float(table.min()), float(table.max()))
+
+    # Centring spares the mean value the noise of the sampled signs.
+    centre = float(np.average(call(outcomes.words), weights=outcomes.counts))
+
+    def evaluate(words: Words, *unused: object) -> tuple[Floats, Floats]:
+        values = call(words) - centre
+        return values, values
+
+    count = samples or _DEFAULT_FUNCTION_SAMPLES
+    moments = sample_moments(outcomes, channel.parts, evaluate, 0.0, count, make_rng(seed))
+    moments.add(Moments(value=centre, raw_value=centre))
+    return moments, (-math.inf, math.inf)
+
+
+def _exact_moments(outcomes: Outcomes, plan: Plan) -> Moments:
+    gradients = Moments()
+    weights = outcomes.counts / outcomes.counts.sum()
+    values = plan.evaluate(outcomes.words, weights, gradients)
+    moments = shot_moments(*values, outcomes.counts, plan.largest)
+    moments.add(gradients)
+    return moments
+
+
+def range_doubts(estimate: Estimate, low: float, high: float) -> tuple[str, ...]:
+    """A warning's text, if the value is further outside [low, high] than noise explains."""
+    excess = max(low - estimate.value, estimate.value - high) - estimate.truncation_bound
+    # When a rare reading was never seen, the error bar is too small by about one shot's value.
+    slack = max(_DOUBTFUL_SIGMAS * estimate.std_error, estimate.overhead_bound / 4)
+    if not excess > slack + 1e-9 * (1 + abs(estimate.value)):
+        return ()
+    return (
+        f"The mitigated value {estimate.value:.4g} +/- {estimate.std_error:.2g} is well outside "
+        f"its physical range, {low:.4g} to {high:.4g}. Likely causes: drift since the calibration, "
+        "preparation error taken for readout error (see `preparation_error` in `fit`), or the "
+        "wrong model (other qubits, missed correlations, or twirled against untwirled).",
+    )

@@ -1,0 +1,98 @@
+"""A channel as an operator on vectors of all 2^n outcomes."""
+
+from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Ints, Words
+from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.factors.base import Factor
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.distribution import NEGLIGIBLE
+
+# Small blocks are merged up to this size, so that one matrix product does several of them.
+_MERGED_BITS = 5
+
+_spaces: WeakKeyDictionary[Channel, "FullSpace"] = WeakKeyDictionary()
+
+
+def full_space(channel: Channel) -> "FullSpace":
+    space = _spaces.get(channel)
+    if space is None:
+        space = _spaces[channel] = FullSpace(channel)
+    return space
+
+
+class FullSpace:
+    """Applies the Kronecker product one factor at a time.
+
+    A vector's index lists the bits part by part, so that each factor owns one axis. `index` and
+    `sparse` translate to and from strings.
+    """
+
+    def __init__(self, channel: Channel) -> None:
+        self.width, self.length = channel.width, 2**channel.width
+        self._order = [bit for part in channel.parts for bit in part.bits]
+        self._in_order = self._order == list(range(self.width))
+        self._groups: list[list[Factor]] = []
+        for part in channel.parts:
+            last = self._groups[-1] if self._groups else None
+            if last and sum(f.size for f in last) + part.factor.size <= _MERGED_BITS:
+                last.append(part.factor)
+            else:
+                self._groups.append([part.factor])
+
+    @cached_property
+    def _forward(self) -> list[Floats | Factor]:
+        return [self._merge(group, False) for group in self._groups]
+
+    @cached_property
+    def _inverse(self) -> list[Floats | Factor]:
+        return [self._merge(group, True) for group in self._groups]
+
+    @staticmethod
+    def _merge(group: list[Factor], inverse: bool) -> Floats | Factor:
+        if len(group) == 1 and not group[0].compact:
+            return group[0]
+        return reduce(np.kron, [f.inverse if inverse else f.matrix for f in reversed(group)])
+
+    def index(self, words: Words) -> Ints:
+        return words[:, 0].view(np.int64) if self._in_order else bits.codes(words, self._order)
+
+    def words(self, index: Ints) -> Words:
+        if self._in_order:
+            return index.view(np.uint64)[:, None]
+        return bits.spread(index, self._order, self.width)
+
+    def vector(self, words: Words, values: Floats) -> Floats:
+        return np.bincount(self.index(words), values, self.length)
+
+    def sparse(self, vector: Floats) -> tuple[Words, Floats]:
+        """The strings and values of the entries that are more than rounding error."""
+        index = np.flatnonzero((vector > NEGLIGIBLE / 10) | (vector < -NEGLIGIBLE / 10))
+        return self.words(index), vector[index]
+
+    def apply(self, vector: Floats, *, inverse: bool = False, transpose: bool = False) -> Floats:
+        """A, its inverse or a transpose, times `vector`."""
+        for step in self._inverse if inverse else self._forward:
+            vector = self._step(vector, step, inverse, transpose)
+        return vector
+
+    def inverse_moments(self, vector: Floats) -> tuple[Floats, Floats]:
+        """(A^-1 squared entry by entry) times `vector`, and the diagonal of A^-1."""
+        diagonal: Floats = np.ones(1)
+        for step in self._inverse:
+            assert not isinstance(step, Factor)
+            vector = self._step(vector, step * step, False, False)
+            diagonal = np.outer(step.diagonal(), diagonal).ravel()
+        return vector, diagonal
+
+    @staticmethod
+    def _step(vector: Floats, step: Floats | Factor, inverse: bool, transpose: bool) -> Floats:
+        # Acts on the lowest bits and makes them the highest: all steps restore the order.
+        if isinstance(step, Factor):
+            rows = vector.reshape(-1, 2**step.size)
+            return step.apply(rows, inverse=inverse, transpose=transpose).T.ravel()
+        result: Floats = (step.T if transpose else step) @ vector.reshape(-1, len(step)).T
+        return result.ravel()

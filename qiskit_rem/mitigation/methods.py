@@ -1,0 +1,177 @@
+"""The table of distribution methods: their options, and the models each can take."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Json, Words
+from qiskit_rem.errors import (
+    MitigationError,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_options,
+)
+from qiskit_rem.labels import Label
+from qiskit_rem.limits import MAX_VECTOR_BITS
+from qiskit_rem.mitigation.auto import auto
+from qiskit_rem.mitigation.ibu import ibu, uses_full_space
+from qiskit_rem.mitigation.ibu_loo import ibu_loo
+from qiskit_rem.mitigation.inverse import inverse
+from qiskit_rem.mitigation.least_norm import delta, least_norm
+from qiskit_rem.mitigation.least_squares import least_squares
+from qiskit_rem.mitigation.m3 import m3
+from qiskit_rem.mitigation.mooney import mooney
+from qiskit_rem.mitigation.perturbative import perturbative
+from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.truncated import truncated_factor
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.factors.markov import MarkovFactor
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes, read_weights
+from qiskit_rem.outcomes.distribution import Distribution
+
+_SOLVERS: dict[str, Callable[..., Solution]] = {
+    solver.__name__: solver
+    for solver in (
+        *(inverse, least_squares, ibu, ibu_loo, least_norm),
+        *(delta, m3, mooney, perturbative),
+    )
+}
+METHODS = ("auto", *_SOLVERS)
+
+_MOST_LINKED_RATES = 20
+_MOST_LEAST_SQUARES = 20
+_MOST_PERTURBATIVE = {True: 16, False: 12}
+
+
+def _check_weights(name: str, value: Any) -> Any:
+    if name == "prior" and not isinstance(value, Mapping):
+        return check_number(name, value)
+    if not isinstance(value, Mapping):
+        raise MitigationError(f"{name} must be a dict of bitstring weights, got {value!r}.")
+    return dict(value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "direct": check_flag,
+    "distance": partial(check_integer, minimum=0),
+    "initial": _check_weights,
+    "max_iterations": check_integer,
+    "order": partial(check_integer, minimum=0),
+    "overhead": check_flag,
+    "prior": _check_weights,
+    "sparsity": partial(check_number, allow_zero=True),
+    "threshold": partial(check_number, allow_zero=True),
+    "tolerance": check_number,
+}
+
+
+@cache
+def _option_names(method: str) -> list[str]:
+    return [] if method == "auto" else list(inspect.signature(_SOLVERS[method]).parameters)[1:]
+
+
+def check_method(method: str, options: Mapping[str, Any]) -> Json:
+    """Check a method's name and options, and return the options. None stands for a default."""
+    check_options(
+        f"Method {method!r}", options, _option_names(check_choice("method", method, METHODS))
+    )
+    return {
+        name: value
+        if (method, name) == ("ibu", "distance") and value == "full"
+        else _CHECKS[name](name, value)
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str | None:
+    """Why `method` cannot take this channel, if it cannot."""
+    if truncated_factor(channel) is not None:
+        works = method in ("auto", "inverse", "perturbative")
+        return None if works else "a truncated model lacks most columns of the matrix"
+    on_all_strings = (
+        method in ("inverse", "least_squares", "perturbative")
+        or (method == "auto" and not channel.compact)
+        or (
+            method == "ibu"
+            and uses_full_space(channel.width, channel.compact, options.get("distance"))
+        )
+    )
+    if not on_all_strings:
+        if channel.compact:
+            return None
+        largest = max(part.factor.size for part in channel.parts if not part.factor.compact)
+        return f"it needs small independent blocks, and this model links {largest} qubits"
+    most = MAX_VECTOR_BITS
+    if method == "perturbative":
+        most = _MOST_PERTURBATIVE[channel.compact]
+    elif method == "least_squares":
+        most = _MOST_LEAST_SQUARES
+    elif not channel.compact and any(isinstance(p.factor, MarkovFactor) for p in channel.parts):
+        most = _MOST_LINKED_RATES
+    if channel.width > most:
+        return f"it would work on all 2^n strings, and is limited to {most} bits"
+    return None
+
+
+def check_feasible(method: str, channel: Channel, options: Mapping[str, Any]) -> None:
+    """Refuse a pair of method and model that cannot work, before anything is allocated."""
+    if (reason := _obstacle(method, channel, options)) is None:
+        return
+    others = [repr(other) for other in METHODS if _obstacle(other, channel, {}) is None]
+    advice = (
+        f"These work with their default options: {', '.join(others)}."
+        if others
+        else "Fit a 'tpn' or 'clusters' model, mitigate fewer bits, or use `expectation_value`."
+    )
+    raise MitigationError(
+        f"Method {method!r} cannot mitigate {channel.width} bits with this model: {reason}. {advice}"
+    )
+
+
+def run_method(
+    outcomes: Outcomes,
+    model: ReadoutModel,
+    labels: tuple[Label | None, ...],
+    method: str,
+    options: Mapping[str, Any],
+) -> tuple[Distribution, tuple[str, ...]]:
+    """Mitigate one set of counts. Returns the result and any doubts about it."""
+    words, counts, width = outcomes
+    kept = list(range(width))
+    if None in labels and any(label is not None for label in labels):
+        # Unmeasured bits that never change would only make the problem wider.
+        varies = bits.unpack(np.bitwise_or.reduce(words ^ words[:1], keepdims=True), width)[0]
+        kept = [bit for bit in kept if labels[bit] is not None or varies[bit]]
+    narrowed = len(kept) < width
+
+    def read(data: Mapping[Any, float], name: str) -> tuple[Words, Floats]:
+        strings, weights = read_weights(data, width, name)
+        return bits.tally(bits.take(strings, kept), weights) if narrowed else (strings, weights)
+
+    channel = model._channel(tuple(labels[bit] for bit in kept) if narrowed else labels)
+    check_feasible(method, channel, options)
+    problem = Problem(bits.take(words, kept) if narrowed else words, counts, channel, read)
+    if method == "auto":
+        method, solution = auto(problem)
+    else:
+        solution = _SOLVERS[method](problem, **options)
+    if not np.isfinite(solution.values).all():
+        raise MitigationError(
+            f"Method {method!r} overflowed, because the model is too noisy to invert on "
+            f"{width} bits. Leave out the worst qubits, or use 'ibu_loo'."
+        )
+    found = solution.words
+    if narrowed:
+        found = bits.place(found, kept, width) | (words[:1] & ~bits.mask(kept, width))
+    shots = max(round(float(counts.sum())), 1)
+    return Distribution(
+        found, solution.values, width, shots, method, solution.details
+    ), solution.doubts

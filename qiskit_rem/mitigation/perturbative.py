@@ -1,0 +1,135 @@
+"""Peters' expansion of the inverse in the number of misread bits."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Words
+from qiskit_rem.errors import MitigationError, check_number
+from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.mitigation.truncated import solve_on_ball, truncated_factor
+from qiskit_rem.models.channel import Channel
+from qiskit_rem.outcomes import bits
+
+_DEFAULT_ORDER = 3
+_DOUBTFUL_RESIDUAL = 0.02
+
+
+def perturbative_order(error_rate: float, accuracy: float) -> int:
+    """w = ceil(ln(2 / accuracy) / ln(1 / error_rate)) - 1 (Peters, Eq. 26).
+
+    This is the order at which the series' 2-norm error falls to about ``accuracy``. It takes
+    the matrix of single flips to have norm ``error_rate``, so pass the chance of any error in
+    a shot, about n times the rate of one qubit, for a safe answer.
+
+    >>> perturbative_order(0.05, 1e-3)
+    2
+    """
+    rate = check_number("error_rate", error_rate, below=1)
+    return max(math.ceil(math.log(check_number("accuracy", accuracy) / 2, rate)) - 1, 0)
+
+
+def perturbative(
+    problem: Problem, *, order: int = _DEFAULT_ORDER, direct: bool = False
+) -> Solution:
+    """p = sum_{k <= w} S^k R_0^-1 y, S = -R_0^-1 (R_1 + ... + R_w) (Peters, Algorithm 1).
+
+    R_j holds the entries of A between strings j bits apart, and w is `order`. With `direct`,
+    p = (R_0 + ... + R_w)^-1 y instead (Eq. 29), which needs no convergence.
+    """
+    from scipy.sparse import csr_array
+
+    channel, observed = problem.channel, problem.counts / problem.counts.sum()
+    if (factor := truncated_factor(channel)) is not None:
+        matrix = csr_array(factor.submatrix())
+        matrix = _within(matrix, factor.states, order)
+        results: list[Solution] = []
+
+        def solve(vector: Floats) -> Floats:
+            results.append(_solve(matrix, factor.states, vector, order, direct))
+            return results[0].values
+
+        solution = solve_on_ball(problem, factor, solve)
+        return solution._replace(
+            details={**results[0].details, **solution.details},
+            doubts=results[0].doubts + solution.doubts,
+        )
+    states = np.arange(2**channel.width, dtype=np.uint64)[:, None]
+    words = problem.words
+    if channel.compact:
+        view = reduced(channel)
+        words, observed = view.upright(words, observed)
+        matrix = view.forward.within(states, order).to_scipy(len(states))
+    else:
+        matrix = _within(csr_array(_dense_matrix(channel)), states, order)
+    vector = np.bincount(words[:, 0].astype(np.int64), observed, len(states))
+    return _solve(matrix, states, vector, order, direct)
+
+
+def _dense_matrix(channel: Channel) -> Floats:
+    states = np.arange(2**channel.width, dtype=np.uint64)[:, None]
+    matrix = np.ones((len(states), len(states)))
+    for part in channel.parts:
+        codes = bits.codes(states, part.bits)
+        matrix *= part.factor.matrix[np.ix_(codes, codes)]
+    return matrix
+
+
+def _within(matrix: Any, states: Words, order: int) -> Any:
+    entries = matrix.tocoo()
+    entries.data[bits.weight(states[entries.row] ^ states[entries.col]) > order] = 0
+    entries.eliminate_zeros()
+    return entries.tocsr()
+
+
+def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: bool) -> Solution:
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import gmres
+
+    diagonal = matrix.diagonal()
+    if diagonal.min() <= 0:
+        raise MitigationError(
+            "Some state is never read correctly, so the perturbative method has nothing to "
+            "expand around. Use 'inverse'."
+        )
+    scale = diags_array(1 / diagonal)
+    if direct:
+        values, failed = gmres(matrix, observed, rtol=1e-12, restart=100, maxiter=20, M=scale)
+        if failed:
+            raise MitigationError(
+                f"The matrix truncated at order {order} is singular or nearly so. Raise "
+                "`order`, or use 'inverse'."
+            )
+        return Solution(states, values, {"order": order, "sum": float(values.sum())})
+    step = scale @ (matrix - diags_array(diagonal))
+    radius = _spectral_radius(step)
+    if radius >= 1:
+        raise MitigationError(
+            f"The perturbative series diverges: its ratio is {radius:.2f}, and must be under 1. "
+            "Pass direct=True, or use 'inverse' or 'ibu'."
+        )
+    term = observed / diagonal
+    values = term.copy()
+    for _ in range(order):
+        term = -(step @ term)
+        values += term
+    residual = float(np.abs(step @ term).sum())
+    details = {"order": order, "sum": float(values.sum()), "ratio": radius, "next_term": residual}
+    doubt = (
+        f"The perturbative series is far from its limit: the first term left out at order "
+        f"{order} has 1-norm {residual:.2g}. Raise `order`, or pass direct=True."
+    )
+    return Solution(states, values, details, (doubt,) if residual > _DOUBTFUL_RESIDUAL else ())
+
+
+def _spectral_radius(matrix: Any) -> float:
+    """An upper bound for a non-negative matrix: max_i (M v)_i / v_i holds for any v > 0."""
+    vector, bound = np.ones(matrix.shape[0]), math.inf
+    for _ in range(30):
+        image = matrix @ vector
+        bound = min(bound, float((image / vector).max()))
+        vector = vector + image
+        vector /= vector.max()
+    return bound
