@@ -1,0 +1,1 @@
+"""Calibration states, the calibration record, fits and diagnostics."""

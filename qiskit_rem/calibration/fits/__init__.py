@@ -1,0 +1,1 @@
+"""One way of fitting a model per file."""

@@ -1,0 +1,53 @@
+"""How well a model explains a calibration."""
+
+import numpy as np
+
+from qiskit_rem._types import Floats
+from qiskit_rem.calibration.readings import Readings
+from qiskit_rem.calibration.statistics import rates_differ, ratio
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.truncated import TruncatedModel
+from qiskit_rem.outcomes import bits
+
+_SIMULATED_BITS = 2**24
+_SIMULATED_SHOTS = 400_000
+
+
+def goodness_of_fit(readings: Readings, model: ReadoutModel) -> tuple[float, float]:
+    """A p-value for the model, and the largest significant error in a rate that it predicts.
+
+    The model is simulated on the same states, with a fixed seed. The rates of single and joint
+    errors of every pair are compared, with Bonferroni's correction: by prepared state, or over
+    all states for a twirled model.
+    """
+    shots = readings.shots
+    if isinstance(model, TruncatedModel):
+        known = bits.find(model._factor.states, readings.states) >= 0
+        kept = known[readings.state]
+        readings = Readings(
+            readings.states,
+            readings.state[kept],
+            readings.observed[kept],
+            readings.counts[kept],
+            readings.width,
+        )
+        shots = readings.shots
+    total = min(4 * shots.sum(), _SIMULATED_SHOTS, _SIMULATED_BITS / readings.width)
+    state = np.repeat(np.arange(len(shots)), np.ceil(shots * total / shots.sum()).astype(np.int64))
+    prepared = bits.unpack(readings.states, readings.width)[state]
+    observed = bits.pack(model._channel(model.qubits).corrupt(prepared, np.random.default_rng(0)))
+    simulated = Readings.merge(readings.states, state, observed, None, readings.width)
+
+    seen, predicted = _features(readings, model.twirled), _features(simulated, model.twirled)
+    p_values = np.minimum(rates_differ(*seen, *predicted) * len(seen[0]), 1)
+    misfit = np.abs(ratio(*seen) - ratio(*predicted))[p_values < 0.05]
+    return float(p_values.min()), float(misfit.max(initial=0))
+
+
+def _features(readings: Readings, pooled: bool) -> tuple[Floats, Floats]:
+    totals, errors, doubles = readings.pair_counts
+    a, b = np.triu_indices(readings.width)
+    if pooled:
+        return doubles[a, :, b].sum(axis=(1, 2)), totals[a, :, b].sum(axis=(1, 2))
+    hits = np.concatenate([errors.ravel(), doubles[a, :, b].ravel()])
+    return hits, np.concatenate([totals.ravel(), totals[a, :, b].ravel()])

@@ -1,0 +1,106 @@
+"""Prepared states and what they were read as, with the tallies that fits need."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Ints, Words
+from qiskit_rem.outcomes import bits
+
+_CHUNK_ENTRIES = 2**21
+
+
+class PairCounts(NamedTuple):
+    """Shots with qubit a prepared in s and qubit b in t, each of shape (n, 2, n, 2)."""
+
+    totals: Floats
+    errors: Floats  # those in which a was misread
+    doubles: Floats  # those in which both were
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """State `states[state[k]]` was read as `observed[k]` `counts[k]` times."""
+
+    states: Words
+    state: Ints
+    observed: Words
+    counts: Floats
+    width: int
+
+    @classmethod
+    def merge(
+        cls, states: Words, state: Ints, observed: Words, counts: Floats | None, width: int
+    ) -> "Readings":
+        """Add up equal entries. States keep the order of their first appearance."""
+        unique, index = bits.distinct(states)
+        first = np.unique(index, return_index=True)[1]
+        rank = np.argsort(np.argsort(first))
+        keys = np.column_stack([observed, rank[index][state].astype(np.uint64)])
+        keys, totals = bits.tally(keys, counts)
+        return cls(
+            unique[np.argsort(first)], keys[:, -1].astype(np.int64), keys[:, :-1], totals, width
+        )
+
+    def take(self, positions: Sequence[int]) -> "Readings":
+        """The readings of the chosen qubits."""
+        states, observed = bits.take(self.states, positions), bits.take(self.observed, positions)
+        return Readings.merge(states, self.state, observed, self.counts, len(positions))
+
+    @cached_property
+    def syndromes(self) -> Words:
+        """The misread bits of each entry."""
+        return self.observed ^ self.states[self.state]
+
+    @cached_property
+    def shots(self) -> Floats:
+        """Per state."""
+        return np.bincount(self.state, self.counts, len(self.states))
+
+    def covers(self, positions: Sequence[int]) -> bool:
+        """Whether the chosen qubits were prepared in every pattern."""
+        return len(bits.distinct(bits.take(self.states, positions))[0]) == 2 ** len(positions)
+
+    def cells(self, positions: Sequence[int]) -> Ints:
+        """Each entry's flat index into `table`."""
+        prepared = bits.codes(self.states, positions)[self.state]
+        return (bits.codes(self.observed, positions) << len(positions)) | prepared
+
+    def table(self, positions: Sequence[int]) -> Floats:
+        """Shots by [observed, prepared] on the chosen qubits, the first of them lowest."""
+        side = 2 ** len(positions)
+        return np.bincount(self.cells(positions), self.counts, side * side).reshape(side, side)
+
+    @cached_property
+    def single_counts(self) -> tuple[Floats, Floats]:
+        """Errors and shots of each qubit by its prepared value, each of shape (n, 2)."""
+        tables = np.array([self.table([bit]) for bit in range(self.width)])
+        return tables[:, [1, 0], [0, 1]], tables.sum(axis=1)
+
+    @cached_property
+    def pair_counts(self) -> PairCounts:
+        side = 2 * self.width
+        totals, errors, doubles = np.zeros((3, side, side))
+        for rows in self._chunks(len(self.states)):
+            prepared = self._by_value(self.states[rows])
+            totals += prepared.T @ (prepared * self.shots[rows, None])
+        for rows in self._chunks(len(self.counts)):
+            prepared = self._by_value(self.states[self.state[rows]])
+            wrong = prepared * bits.unpack(self.syndromes[rows], self.width).repeat(2, axis=1)
+            weighted = (wrong * self.counts[rows, None]).T
+            errors += weighted @ prepared
+            doubles += weighted @ wrong
+        shape = (self.width, 2, self.width, 2)
+        return PairCounts(totals.reshape(shape), errors.reshape(shape), doubles.reshape(shape))
+
+    def _by_value(self, words: Words) -> Floats:
+        """Shape (strings, 2 n): column 2 q + v is one where bit q has the value v."""
+        values = bits.unpack(words, self.width)
+        return np.stack([1 - values, values], axis=2).reshape(len(words), -1).astype(float)
+
+    def _chunks(self, length: int) -> Iterator[slice]:
+        step = max(_CHUNK_ENTRIES // self.width, 1)
+        return (slice(start, start + step) for start in range(0, length, step))

@@ -1,0 +1,254 @@
+"""The record of a calibration, from which every model is fitted."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from qiskit_rem._types import Json
+from qiskit_rem.calibration.fits.blocks import fit_auto, fit_clusters, fit_full, fit_tpn
+from qiskit_rem.calibration.fits.ctmp import fit_ctmp
+from qiskit_rem.calibration.fits.source import Source, read_preparation
+from qiskit_rem.calibration.fits.truncated import fit_truncated
+from qiskit_rem.calibration.readings import Readings
+from qiskit_rem.calibration.report import CalibrationReport, build_report
+from qiskit_rem.calibration.statistics import wilson_interval
+from qiskit_rem.errors import MitigationError, check_choice, check_flag, check_options, warn
+from qiskit_rem.labels import Label, as_labels, labels_to_json, show
+from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.provenance import HasProvenance, Provenance, read_time
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import CountsLike, read_counts, read_strings
+
+_FITS: dict[str, Callable[..., ReadoutModel]] = {
+    "auto": fit_auto,
+    "tpn": fit_tpn,
+    "clusters": fit_clusters,
+    "full": fit_full,
+    "ctmp": fit_ctmp,
+    "truncated": fit_truncated,
+}
+
+
+class Calibration(HasProvenance):
+    """Basis states that were prepared on ``qubits``, and the counts that each was read as.
+
+    It is immutable. Get one from :func:`calibrate`, :class:`CalibrationBuilder`,
+    :meth:`from_counts` or :func:`load`.
+
+    >>> counts = {"0": {"0": 900, "1": 100}, "1": {"0": 200, "1": 800}}
+    >>> Calibration.from_counts(counts, qubits=[3]).fit().matrix().tolist()
+    [[0.9, 0.2], [0.1, 0.8]]
+    """
+
+    __slots__ = ("_provenance", "_qubits", "_readings", "_scheme", "_twirled")
+
+    def __init__(
+        self,
+        readings: Readings,
+        qubits: tuple[Label, ...],
+        scheme: str,
+        twirled: bool,
+        provenance: Provenance,
+    ) -> None:
+        self._readings, self._qubits, self._scheme = readings, qubits, scheme
+        masks: tuple[tuple[Label, str], ...] = ()
+        if scheme == "bfa" and not twirled:
+            flips = bits.unpack(readings.states, len(qubits)).T + ord("0")
+            masks = tuple(zip(qubits, (row.tobytes().decode() for row in flips)))
+        self._twirled = twirled
+        self._provenance = replace(provenance, shots=round(readings.counts.sum()), masks=masks)
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Mapping[Any, CountsLike],
+        qubits: Iterable[Label] | None = None,
+        *,
+        twirled: bool = False,
+        backend_name: str | None = None,
+        timestamp: datetime | str | None = None,
+        job_id: str | None = None,
+    ) -> "Calibration":
+        """From ``{prepared: {observed: count}}``, with bit 0 rightmost and on ``qubits[0]``.
+
+        Pass ``twirled=True`` if the sampler twirled these measurements and undid the flips.
+        """
+        if not isinstance(counts, Mapping) or not counts:
+            raise MitigationError(f"Expected {{prepared: {{observed: count}}}}, got {counts!r}.")
+        if qubits is None:
+            first = next(iter(counts))
+            if not isinstance(first, str) or first.strip("01 "):
+                raise MitigationError(f"The width of {first!r} is not evident. Pass `qubits`.")
+            qubits = range(len(first.replace(" ", "")))
+        labels = as_labels(qubits)
+        states = read_strings(list(counts), len(labels))
+        columns = [read_counts(column, len(labels)) for column in counts.values()]
+        readings = Readings.merge(
+            states,
+            np.repeat(np.arange(len(states)), [len(column.counts) for column in columns]),
+            np.vstack([column.words for column in columns]),
+            np.concatenate([column.counts for column in columns]),
+            len(labels),
+        )
+        provenance = Provenance(backend_name, read_time(timestamp), job_id)
+        return cls(readings, labels, "explicit", check_flag("twirled", twirled), provenance)
+
+    @property
+    def qubits(self) -> tuple[Label, ...]:
+        """The physical qubits, bit 0 first."""
+        return self._qubits
+
+    @property
+    def num_qubits(self) -> int:
+        """The length of ``qubits``."""
+        return len(self._qubits)
+
+    @property
+    def scheme(self) -> str:
+        """The scheme that chose the states, or ``"explicit"``."""
+        return self._scheme
+
+    @property
+    def twirled(self) -> bool:
+        """Whether the sampler twirled the readings itself, so that only twirled models fit."""
+        return self._twirled
+
+    @property
+    def counts(self) -> dict[str, dict[str, float]]:
+        """A copy of the raw data, as ``{prepared: {observed: count}}``."""
+        readings = self._readings
+        states = bits.to_strings(readings.states, self.num_qubits)
+        observed = bits.to_strings(readings.observed, self.num_qubits)
+        result: dict[str, dict[str, float]] = {state: {} for state in states}
+        for state, key, count in zip(readings.state, observed, self._count_list()):
+            result[states[state]][key] = count
+        return result
+
+    def marginal(self, qubits: Iterable[Label]) -> "Calibration":
+        """The calibration of some of the qubits, in the order given."""
+        labels = as_labels(qubits)
+        if missing := [label for label in labels if label not in self._qubits]:
+            raise MitigationError(
+                f"The calibration lacks qubits {show(missing)}; it has {show(self._qubits)}."
+            )
+        readings = self._readings.take([self._qubits.index(label) for label in labels])
+        return Calibration(readings, labels, self._scheme, self._twirled, self._provenance)
+
+    def fit(
+        self,
+        kind: str = "auto",
+        twirled: bool | None = None,
+        *,
+        preparation_error: Any = None,
+        **options: Any,
+    ) -> ReadoutModel:
+        """Fit a model.
+
+        Args:
+            kind: ``"auto"`` is ``"tpn"``, unless some pairs of qubits are significantly
+                correlated; then it is ``"clusters"``. The others are ``"full"``, ``"ctmp"`` and
+                ``"truncated"``.
+            twirled: Fit the bit-flip average, which is valid for twirled data only. The default
+                is False, unless the calibration is itself ``twirled``.
+            preparation_error: The known chance that a qubit starts in the wrong state, to be
+                taken out: one number, or one per qubit as a list or a dict. A pair gives it
+                for preparing 0 and for preparing 1. It counts as exact.
+            **options: ``clusters=[[0, 1], [4, 7]]`` or ``max_size`` for ``"clusters"``;
+                ``max_size`` for ``"auto"``; ``pairs``, a list or a ``CouplingMap``, for
+                ``"ctmp"``; ``weight`` and ``center`` for ``"truncated"``.
+        """
+        fit = _FITS[check_choice("kind of model", kind, _FITS)]
+        check_options(f"Model {kind!r}", options, list(inspect.signature(fit).parameters)[1:])
+        twirled = self._twirled if twirled is None else check_flag("twirled", twirled)
+        if self._twirled and not twirled:
+            raise MitigationError(
+                "The sampler twirled this calibration, so it holds only the bit-flip average. "
+                "Pass twirled=True, or calibrate with the sampler's own twirling off."
+            )
+        preparation = read_preparation(preparation_error, self._qubits)
+        if preparation is not None:
+            ceilings = wilson_interval(*self._readings.single_counts)
+            excess = preparation - ceilings[..., 1] > 2 * (ceilings[..., 1] - ceilings[..., 0])
+            if too_large := [self._qubits[k] for k in np.flatnonzero(excess.any(axis=1))]:
+                warn(
+                    f"preparation_error exceeds the whole error seen on qubits {show(too_large)}, "
+                    "so their readout is taken as perfect. Check the rates."
+                )
+        source = Source(
+            self._readings,
+            self._qubits,
+            self._scheme,
+            self._provenance,
+            self._twirled,
+            twirled,
+            preparation,
+        )
+        return fit(source, **options)
+
+    def report(
+        self, model: ReadoutModel | None = None, *, earlier: "Calibration | None" = None
+    ) -> CalibrationReport:
+        """Diagnose the calibration. Print the result to read it.
+
+        Args:
+            model: The model to judge against these data. The default is ``fit()``.
+            earlier: A calibration to look for drift against, on the qubits they share.
+        """
+        if not isinstance(earlier, Calibration | None):
+            raise MitigationError(f"earlier must be a Calibration, got {type(earlier).__name__}.")
+        return build_report(self, self.fit() if model is None else check_model(model), earlier)
+
+    def _count_list(self) -> list[float]:
+        counts = self._readings.counts
+        values: list[float] = (counts if (counts % 1).any() else counts.astype(np.int64)).tolist()
+        return values
+
+    def _to_json(self) -> Json:
+        return {
+            "qubits": labels_to_json(self._qubits),
+            "scheme": self._scheme,
+            "twirled": self._twirled,
+            "provenance": replace(self._provenance, masks=()).to_json(),
+            "states": bits.to_hex(self._readings.states),
+            "state": self._readings.state.tolist(),
+            "observed": bits.to_hex(self._readings.observed),
+            "counts": self._count_list(),
+        }
+
+    @classmethod
+    def _from_json(cls, data: Json) -> "Calibration":
+        """The inverse of `_to_json`. Damaged data raises a built-in error."""
+        qubits, state = as_labels(data["qubits"]), np.array(data["state"], np.int64)
+        states, observed = (bits.from_hex(data[k], len(qubits)) for k in ("states", "observed"))
+        counts = np.array(data["counts"], float)
+        if not (
+            state.shape == counts.shape == (len(observed),)
+            and np.array_equal(np.unique(state), np.arange(len(states)))
+            and 0 < counts.min() <= counts.sum() < 2**63
+            and isinstance(data["scheme"], str)
+        ):
+            raise ValueError("the states, readings and counts do not match")
+        provenance = Provenance.from_json(data["provenance"])
+        if provenance.shots != round(counts.sum()):
+            raise ValueError("the counts do not add up to the recorded shots")
+        readings = Readings.merge(states, state, observed, counts, len(qubits))
+        return cls(
+            readings, qubits, data["scheme"], check_flag("twirled", data["twirled"]), provenance
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Calibration) and self._to_json() == other._to_json()
+
+    def __hash__(self) -> int:
+        return hash((self._qubits, self._scheme, self.shots))
+
+    def __repr__(self) -> str:
+        source = f", from {self.backend_name}" if self.backend_name else ""
+        return (
+            f"<Calibration: qubits {show(self._qubits)}, scheme {self._scheme!r}, "
+            f"{len(self._readings.states)} states, {self.shots} shots{source}>"
+        )
