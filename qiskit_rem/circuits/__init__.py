@@ -1,0 +1,1 @@
+"""What circuits measure, the flip layer, and calibration circuits."""

@@ -1,0 +1,232 @@
+"""Which qubit each clbit of a circuit reads, and which clbits steer it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit
+from qiskit.circuit.classical import expr
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label, is_measurement, make_label, show
+
+# Everything that each clbit may hold at one point; a clbit that is absent was never measured.
+_Held: TypeAlias = dict[int, frozenset[Label | None]]
+_UNMEASURED: frozenset[Label | None] = frozenset([None])
+_IDLE = ("barrier", "delay")
+_RESERVED_NAMES = ("shape", "values", "keys", "items", "ndim", "size")
+
+
+@dataclass
+class Measurements:
+    """Clbits are numbered as in the circuit."""
+
+    labels: tuple[Label | None, ...] = ()
+    steering: set[int] = field(default_factory=set)  # measured bits that a condition reads
+    nested: set[int] = field(default_factory=set)  # bits measured inside control flow
+    repeated: bool = False  # whether some qubit is used after it is measured
+    untwirlable: str | None = None  # the reason, if there is one
+
+    @property
+    def doubt(self) -> str | None:
+        if not self.steering:
+            return None
+        return (
+            f"Clbits {show(sorted(self.steering))} steer later gates. Mitigation corrects what was "
+            "read, but cannot undo a wrong branch: other bits still carry the effect of those "
+            "misreadings (feed-forward error)."
+        )
+
+
+def read_measurements(circuit: QuantumCircuit) -> Measurements:
+    """Follow every path through the circuit. A qubit's index counts as its physical number."""
+    found = Measurements()
+    everything = range(circuit.num_qubits), range(circuit.num_clbits)
+    walk = _Walk(found)
+    held = walk.block(circuit, *everything, {}, nested=False)
+    if early := sorted(walk.read_early & set(held)):
+        found.untwirlable = f"a condition can read clbits {show(early)} before they are measured"
+    if unsure := sorted(bit for bit, options in held.items() if len(options) > 1):
+        raise MitigationError(
+            f"What clbits {show(unsure)} hold depends on control flow (if_else, switch_case or a "
+            "loop): they are measured on some paths only, or from different qubits, so their "
+            "error is unknown. Measure them on every path from one qubit."
+        )
+    found.labels = tuple(next(iter(held.get(bit, _UNMEASURED))) for bit in everything[1])
+    if not held:
+        raise MitigationError(
+            f"Circuit {circuit.name!r} measures nothing. Add measurements, such as `measure_all()`."
+        )
+    return found
+
+
+def read_registers(circuit: QuantumCircuit, measurements: Measurements) -> list[tuple[str, range]]:
+    """Each register's clbits, refusing the forms that samplers drop or misread."""
+    registers: list[tuple[str, range]] = []
+    for register in circuit.cregs:
+        clbits = [circuit.find_bit(bit).index for bit in register]
+        if not clbits or clbits != list(range(clbits[0], clbits[0] + len(clbits))):
+            raise MitigationError(
+                f"Register {register.name!r} holds the clbits {show(clbits)}. Samplers silently "
+                "misread a register that is not a run of consecutive clbits: build it from new ones."
+            )
+        if register.name in _RESERVED_NAMES:
+            raise MitigationError(
+                f"A sampler's result cannot hold a register named {register.name!r}. Rename it."
+            )
+        registers.append((register.name, range(clbits[0], clbits[-1] + 1)))
+    covered = [bit for _, clbits in registers for bit in clbits]
+    if len(set(covered)) < len(covered):
+        raise MitigationError(
+            "Registers share a clbit, which results would repeat. Give each its own."
+        )
+    if loose := [
+        b for b, label in enumerate(measurements.labels) if label is not None and b not in covered
+    ]:
+        raise MitigationError(
+            f"Clbits {show(loose)} are measured but in no register, so samplers drop them. Put "
+            "them in a ClassicalRegister."
+        )
+    return registers
+
+
+def counts_labels(circuit: QuantumCircuit) -> Measurements:
+    """For counts of all clbits, which Qiskit orders by clbit or by register: these must agree."""
+    by_register = [circuit.find_bit(bit).index for register in circuit.cregs for bit in register]
+    if by_register != list(range(len(by_register))):
+        raise MitigationError(
+            f"The circuit's registers list its clbits as {show(by_register)}, so the bit order of "
+            "its counts is ambiguous. Pass `qubits` as a list, one entry per bit."
+        )
+    return read_measurements(circuit)
+
+
+def tested(operation: Any) -> Any:
+    """What a control-flow operation branches on, or None."""
+    return (
+        operation.target
+        if operation.name == "switch_case"
+        else getattr(operation, "condition", None)
+    )
+
+
+def clbits_in(value: Any) -> Iterator[Clbit]:
+    """The clbits of a condition, expression, register or bit."""
+    if isinstance(value, tuple):
+        value = value[0]
+    if isinstance(value, expr.Expr):
+        for variable in expr.iter_vars(value):
+            if not variable.standalone:
+                yield from clbits_in(variable.var)
+    elif isinstance(value, Clbit):
+        yield value
+    elif value is not None:
+        yield from value
+
+
+def _merge(paths: Sequence[_Held]) -> _Held:
+    return {
+        bit: frozenset().union(*(path.get(bit, _UNMEASURED) for path in paths))
+        for bit in {bit for path in paths for bit in path}
+    }
+
+
+class _Walk:
+    def __init__(self, found: Measurements) -> None:
+        self._found = found
+        self._measured: set[int] = set()
+        self._jumps: list[_Held] = []
+        self.read_early: set[int] = set()
+
+    def block(
+        self,
+        circuit: QuantumCircuit,
+        qubits: Sequence[int],
+        clbits: Sequence[int],
+        held: _Held,
+        *,
+        nested: bool,
+    ) -> _Held:
+        """What the clbits may hold after `circuit`, whose wires are the outer `qubits` and `clbits`."""
+        held = dict(held)
+        qubit_of, clbit_of = dict(zip(circuit.qubits, qubits)), dict(zip(circuit.clbits, clbits))
+        for instruction in circuit.data:
+            name = instruction.name
+            if self._measured and name not in _IDLE and not self._found.repeated:
+                self._found.repeated = any(
+                    qubit_of[q] in self._measured for q in instruction.qubits
+                )
+            if instruction.is_standard_gate():
+                continue
+            on = [qubit_of[qubit] for qubit in instruction.qubits]
+            into = [clbit_of[clbit] for clbit in instruction.clbits]
+            if is_measurement(name) and len(on) == len(into):
+                self._measured.update(on)
+                self._found.nested.update(into if nested else ())
+                held.update({bit: frozenset([make_label(q, name)]) for q, bit in zip(on, into)})
+            elif name in ("break_loop", "continue_loop"):
+                self._jumps.append(dict(held))
+            elif name == "store":
+                self._store(instruction.operation, clbit_of, held)
+            elif instruction.is_control_flow():
+                reads = [clbit_of[bit] for bit in clbits_in(tested(instruction.operation))]
+                held = self._branch(instruction.operation, on, into, reads, held)
+            elif into:
+                raise MitigationError(
+                    f"Instruction {name!r} writes clbits but is not a known measurement. Transpile "
+                    "or decompose the circuit first."
+                )
+        return held
+
+    def _branch(
+        self, operation: Any, on: list[int], into: list[int], reads: list[int], held: _Held
+    ) -> _Held:
+        def run(start: _Held) -> list[_Held]:
+            return [self.block(block, on, into, start, nested=True) for block in operation.blocks]
+
+        self._read(reads, held)
+        if operation.name == "box":
+            return run(held)[0]
+        if operation.name in ("if_else", "switch_case"):
+            cases = operation.cases() if operation.name == "switch_case" else {}
+            exhaustive = any(not isinstance(case, int) for case in cases) or (
+                len(cases) == 2 ** len(reads) and not isinstance(operation.target, expr.Expr)
+                if cases
+                else len(operation.blocks) == 2
+            )
+            return _merge(run(held) + ([] if exhaustive else [held]))
+        if operation.name not in ("for_loop", "while_loop"):
+            raise MitigationError(
+                f"The control-flow operation {operation.name!r} is not supported."
+            )
+        outer, self._jumps = self._jumps, []
+        # A second pass sees what the first left behind, and further passes add nothing.
+        first = _merge(run(held) + self._jumps)
+        after = _merge([first, *run(first), *self._jumps])
+        self._jumps = outer
+        if operation.name == "while_loop" or not len(operation.params[0]):
+            after = _merge([held, after])
+        self._read(reads, after)
+        return after
+
+    def _store(self, operation: Any, clbit_of: dict[Clbit, int], held: _Held) -> None:
+        target = operation.lvalue
+        while isinstance(target, expr.Index):
+            target = target.target
+        if any(True for _ in clbits_in(target)):
+            raise MitigationError(
+                "A 'store' instruction writes a clbit, which then has no known readout error. "
+                "Store into a variable, or compute the value from the results."
+            )
+        if reads := [clbit_of[bit] for bit in clbits_in(operation.rvalue)]:
+            self._read(reads, held)
+            self._found.untwirlable = "a 'store' instruction copies a measured bit"
+
+    def _read(self, reads: list[int], held: _Held) -> None:
+        for bit in reads:
+            options = held.get(bit, _UNMEASURED)
+            if options != _UNMEASURED:
+                self._found.steering.add(bit)
+            if None in options:
+                self.read_early.add(bit)
