@@ -1,0 +1,78 @@
+"""Readout error mitigation for Qiskit's Sampler and Estimator.
+
+Only the names in ``__all__`` are public; the modules they live in may move.
+"""
+
+from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.report import CalibrationReport
+from qiskit_rem.circuits.builder import CalibrationBuilder
+from qiskit_rem.circuits.collect import collect_calibration
+from qiskit_rem.circuits.flips import rebalance
+from qiskit_rem.errors import MitigationError, MitigationWarning
+from qiskit_rem.mitigation.perturbative import perturbative_order
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.clusters import ClusterModel
+from qiskit_rem.models.ctmp import CTMPModel
+from qiskit_rem.models.full import FullModel
+from qiskit_rem.models.metrics import (
+    calibration_shots_needed,
+    experiment_shots_needed,
+    matrix_fidelity,
+    total_variation_distance,
+)
+from qiskit_rem.models.tensor_product import TensorProductModel
+from qiskit_rem.models.truncated import TruncatedModel
+from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.outcomes.estimate import Estimate
+from qiskit_rem.postprocessing import expectation_value, mitigate, mitigate_batch, probability
+from qiskit_rem.primitives.calibrate import calibrate
+from qiskit_rem.primitives.estimator import MitigatedEstimator
+from qiskit_rem.primitives.job import MitigatedJob
+from qiskit_rem.primitives.results import MitigatedPubResult
+from qiskit_rem.primitives.retrieve import mitigate_result
+from qiskit_rem.primitives.sampler import MitigatedSampler
+from qiskit_rem.simulation.aer import aer_noise_model, readout_simulator
+from qiskit_rem.simulation.sampler import ReadoutNoiseSampler
+from qiskit_rem.storage.files import load, save
+from qiskit_rem.work import configure
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CTMPModel",
+    "Calibration",
+    "CalibrationBuilder",
+    "CalibrationReport",
+    "ClusterModel",
+    "Distribution",
+    "Estimate",
+    "FullModel",
+    "MitigatedEstimator",
+    "MitigatedJob",
+    "MitigatedPubResult",
+    "MitigatedSampler",
+    "MitigationError",
+    "MitigationWarning",
+    "ReadoutModel",
+    "ReadoutNoiseSampler",
+    "TensorProductModel",
+    "TruncatedModel",
+    "aer_noise_model",
+    "calibrate",
+    "calibration_shots_needed",
+    "collect_calibration",
+    "configure",
+    "expectation_value",
+    "experiment_shots_needed",
+    "load",
+    "matrix_fidelity",
+    "mitigate",
+    "mitigate_batch",
+    "mitigate_result",
+    "perturbative_order",
+    "probability",
+    "readout_simulator",
+    "rebalance",
+    "save",
+    "total_variation_distance",
+]

@@ -1,0 +1,1 @@
+"""Everything that talks to a sampler: calibration runs, the wrappers and their jobs."""

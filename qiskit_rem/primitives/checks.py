@@ -1,0 +1,40 @@
+"""Whether a model suits the data that it is to mitigate."""
+
+from datetime import datetime
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.models.base import ReadoutModel
+
+DEFAULT_MODEL_AGE = 24 * 3600.0
+
+
+def match_twirling(model: ReadoutModel, twirled: bool, reason: str) -> ReadoutModel:
+    """The form of the model that fits the data. `reason` says why they are not twirled."""
+    if model.twirled and not twirled:
+        raise MitigationError(
+            f"The model is twirled, so it is wrong for untwirled data, and {reason}. Pass a model "
+            "fitted with twirled=False."
+        )
+    return model.twirl() if twirled else model
+
+
+def provenance_doubts(
+    model: ReadoutModel, backend_name: str | None, time: datetime | None, max_age: float
+) -> list[str]:
+    """Against the backend and the time of the experiment, where those are known."""
+    doubts = []
+    # A bare simulator's name says nothing of the noise that it was given.
+    known = backend_name and not backend_name.startswith("aer_simulator")
+    if known and model.backend_name not in (None, backend_name):
+        doubts.append(
+            f"The model is from another backend, {model.backend_name!r}, but the circuits run on "
+            f"{backend_name!r}. Calibrate that backend."
+        )
+    age = abs((time - model.timestamp).total_seconds()) if time and model.timestamp else 0.0
+    if age > max_age:
+        span = f"{age / 3600:.3g} hours" if age < 72 * 3600 else f"{age / 86400:.0f} days"
+        doubts.append(
+            f"The model is old: its calibration is {span} from this experiment, and readout "
+            "errors drift. Calibrate again, or raise `max_age`."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""Saving and loading, and the readers of files from other tools."""

@@ -1,0 +1,122 @@
+"""The IBM platform's calibration table, as downloaded or as saved again by a spreadsheet."""
+
+import csv
+import io
+import re
+import unicodedata
+
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.labels import as_labels, show
+from qiskit_rem.models.provenance import Provenance
+from qiskit_rem.models.tensor_product import TensorProductModel, rate_matrix
+
+_QUBIT = "Qubit"
+_RATES = ("Prob meas1 prep0", "Prob meas0 prep1")
+_MEAN = "Readout assignment error"
+_NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_BLANK = ("", "-", "n/a", "na", "nan", "none", "null", "undefined")
+
+
+def _plain(cell: str) -> str:
+    """Without case, spaces, invisible characters or a spreadsheet's quoting."""
+    text = unicodedata.normalize("NFKC", cell).casefold().replace("\u2212", "-")
+    return "".join(c for c in text if c.isprintable() and not c.isspace()).lstrip("='").strip('"')
+
+
+def _name(cell: str) -> str:
+    return re.sub("[^a-z0-9%]", "", _plain(cell))
+
+
+def read_ibm_csv(text: str) -> TensorProductModel:
+    header, rows = _find_table(text)
+    names = [_name(cell) for cell in header]
+
+    def column(title: str) -> int | None:
+        found = [k for k, name in enumerate(names) if name.rstrip("%") == _name(title)]
+        if len({tuple(_plain(row[k]) for _, row in rows if k < len(row)) for k in found}) > 1:
+            raise MitigationError(f"It is ambiguous: it has differing columns named {title!r}.")
+        return found[0] if found else None
+
+    qubit_column, given = column(_QUBIT), [k for k in map(column, _RATES) if k is not None]
+    assert qubit_column is not None
+    if len(given) == 1:
+        raise MitigationError(f"It has only one of the columns {_RATES[0]!r} and {_RATES[1]!r}.")
+    if not given:
+        mean = column(_MEAN)
+        if mean is None:
+            raise MitigationError(f"It lacks the columns {_RATES[0]!r} and {_RATES[1]!r}.")
+        given = [mean, mean]
+        warn(f"The table has only {_MEAN!r}, so each qubit's errors are taken as symmetric.")
+
+    rates: dict[int, tuple[float, ...]] = {}
+    unknown = []
+    filled = max(k for k, name in enumerate(header) if name.strip()) + 1
+    for line, row in rows:
+        # A stray separator, such as a decimal comma, would shift every later cell.
+        if any(cell.strip() for cell in row[len(header) :]) or len(row) <= max(
+            *given, qubit_column
+        ):
+            raise MitigationError(
+                f"Line {line} has {len(row)} cells under a header of {len(header)}: the file is "
+                "cut short, or a cell holds an unquoted separator."
+            )
+        if len(row) < filled and len(row) - 1 in given:
+            raise MitigationError(f"Line {line} ends in the middle: the file is cut short.")
+        match = re.fullmatch(
+            r"(?:q|qubit)?(\d{1,9})(?:[.,]0+)?", _plain(row[qubit_column]), re.ASCII
+        )
+        if match is None:
+            raise MitigationError(
+                f"Line {line} has {row[qubit_column]!r} for a qubit. Write 7 or Q7."
+            )
+        qubit = int(match[1])
+        if any(_plain(row[k]) in _BLANK for k in given):
+            unknown.append(qubit)
+            continue
+        pair = tuple(_rate(row[k], header[k], line) for k in given)
+        if rates.setdefault(qubit, pair) != pair:
+            raise MitigationError(f"It is ambiguous: line {line} gives qubit {qubit} other rates.")
+    if not rates:
+        raise MitigationError("Its table has no qubit with readout error rates.")
+    if unknown:
+        warn(f"The table has no readout rates for qubits {show(unknown)}, so the model lacks them.")
+    qubits = sorted(rates)
+    return TensorProductModel._build(
+        as_labels(qubits), [rate_matrix(*rates[q]) for q in qubits], Provenance()
+    )
+
+
+def _find_table(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The header, and each row below it with its line number."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            rows = [(reader.line_num, row) for row in reader if any(map(_plain, row))]
+        except csv.Error as error:
+            raise MitigationError(f"It is not a readable table: {error}.") from None
+        for k, (_, header) in enumerate(rows):
+            names = list(map(_name, header))
+            if _name(_QUBIT) in names and len(set(names) - {""}) > 1:
+                below = [(line, row) for line, row in rows[k + 1 :] if row != header]
+                return header, [
+                    (line, row) for line, row in below if not row[0].lstrip().startswith("#")
+                ]
+    raise MitigationError(
+        "It is neither JSON nor an IBM calibration table, which needs a header with the columns "
+        f"{_QUBIT!r}, {_RATES[0]!r} and {_RATES[1]!r}."
+    )
+
+
+def _rate(cell: str, title: str, line: int) -> float:
+    text = _plain(cell).replace(",", ".")
+    number = text.removesuffix("%")
+    if _NUMBER.fullmatch(number):
+        value = float(number) / (100 if "%" in text + title else 1)
+        if value <= 1:
+            return value
+    raise MitigationError(
+        f"Line {line} has {cell!r} under {title.strip()!r}. Write a probability from 0 to 1, "
+        "such as 0.012, 0,012 or 1.2%."
+    )

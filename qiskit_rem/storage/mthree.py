@@ -1,0 +1,32 @@
+"""mthree's calibration files."""
+
+from numbers import Real
+from typing import Any
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import as_labels
+from qiskit_rem.models.factors.dense import read_matrix
+from qiskit_rem.models.provenance import Provenance, read_time
+from qiskit_rem.models.tensor_product import TensorProductModel
+
+
+def read_mthree(document: Any) -> TensorProductModel:
+    """`cals` has, per physical qubit, null or a matrix [observed][prepared].
+
+    The older format is that list alone. `shots` counts as the shots per prepared value.
+    """
+    fields = {"cals": document} if isinstance(document, list) else document
+    entries = fields["cals"] if isinstance(fields["cals"], list) else []
+    found = {qubit: entry for qubit, entry in enumerate(entries) if entry is not None}
+    if not found:
+        raise MitigationError("It looks like an mthree calibration, but has no qubit's matrix.")
+    qubits = as_labels(list(found))
+    matrices = [read_matrix(entry, f"The matrix of qubit {q}", 1) for q, entry in found.items()]
+    shots = fields.get("shots")
+    if shots is not None and (
+        isinstance(shots, bool) or not isinstance(shots, Real) or not 1 <= shots < 2**62
+    ):
+        raise MitigationError(f"Its shots must be a positive number, got {shots!r}.")
+    total = None if shots is None else int(float(shots))
+    provenance = Provenance(fields.get("backend"), read_time(fields.get("timestamp")), None, total)
+    return TensorProductModel._build(qubits, matrices, provenance, total)
