@@ -79,15 +79,6 @@ class FullSpace:
             vector = self._step(vector, step, inverse, transpose)
         return vector
 
-    def inverse_moments(self, vector: Floats) -> tuple[Floats, Floats]:
-        """(A^-1 squared entry by entry) times `vector`, and the diagonal of A^-1."""
-        diagonal: Floats = np.ones(1)
-        for step in self._inverse:
-            assert not isinstance(step, Factor)
-            vector = self._step(vector, step * step, False, False)
-            diagonal = np.outer(step.diagonal(), diagonal).ravel()
-        return vector, diagonal
-
     @staticmethod
     def _step(vector: Floats, step: Floats | Factor, inverse: bool, transpose: bool) -> Floats:
         # Acts on the lowest bits and makes them the highest: all steps restore the order.

@@ -1,12 +1,14 @@
 """Bayesian unfolding in which no shot may explain itself."""
 
+import copy
 import math
 
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints
 from qiskit_rem.mitigation.problem import Problem, Solution, iterated
-from qiskit_rem.mitigation.reduced import FEW_PAIRS, reduced
+from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.outcomes import bits
 from qiskit_rem.work import Progress
 
 # The steps before which the pairs are chosen anew, and the share of a reading's likeliest
@@ -16,10 +18,17 @@ _RESCANS = {0: 0.1, 3: 0.01, 12: 1e-3}
 _EXTINCT = 1e-3
 _MOST_PAIRS_SCANNED = 2**32
 _FEWEST_SOURCES = 2**13
+_UNDAMPED_STEPS, _DAMPED_STEP = 6, 0.7
+_MILD, _STRONG = 0.35, 4.0
+_TRIAL_AFTER, _TRIAL_STEPS = 13, 20
 
 
 def ibu_loo(
-    problem: Problem, *, sparsity: float = 0.5, tolerance: float = 1e-4, max_iterations: int = 1000
+    problem: Problem,
+    *,
+    sparsity: float | None = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 1000,
 ) -> Solution:
     """IBU on the observed strings, with each shot's own contribution left out.
 
@@ -32,45 +41,99 @@ def ibu_loo(
         N_j  <- f(N_j) sum_{i != j} A_ij c_i / den_i + c_j o_j
 
     b = max(u, 1) / 2^n stands for all unseen sources, u being the shots it last explained.
+
+    A large `sparsity` removes strings that stand only a little above the noise. By default it
+    is used if the answer then blames no more flips on readout than the model makes.
     """
-    from qiskit_rem._kernels.unfolding import back_project
-
-    view = reduced(problem.channel)
-    words, counts = view.upright(problem.words, problem.counts)
-    shots, diagonal = float(counts.sum()), view.forward.diagonal(words)
-    soft, stays, unexplained = counts, np.ones(len(words)), shots / 2
-    change, iterations = math.inf, 0
-
-    def discount(values: Floats) -> Floats:
-        return values * values / (values + (sparsity + 1e-300))
-
+    state = _Unfolding(problem, _MILD if sparsity is None else sparsity)
     with Progress("Unfolding", None) as progress:
-        while change >= tolerance and iterations < max_iterations:
-            background = max(math.ldexp(max(unexplained, 1), -problem.channel.width), 1e-290)
-            own = diagonal * discount(np.maximum(soft - stays, 0)) + background
-            weights = discount(soft)
-            if iterations == 0 or (iterations in _RESCANS and len(words) ** 2 > FEW_PAIRS):
-                sources = _sources(soft, diagonal)
-                position = np.full(len(words), -1)
-                position[sources] = np.arange(len(sources))
-                matrix, _ = view.forward.leading(
-                    words, words[sources], weights[sources], own, _RESCANS[iterations], position
-                )
-            totals, gain = own.copy(), np.empty(len(sources))
-            back_project(*matrix[:3], weights[sources], counts, totals, gain)
-            stays = own / totals
-            unexplained = float((background / totals) @ counts)
-            new = counts * stays
-            new[sources] += weights[sources] * gain
-            new[new < 1e-100] = 0
-            change = float(np.abs(new - soft).sum()) / shots
-            soft, iterations = new, iterations + 1
-            progress.advance()
-    solution = iterated("ibu_loo", words, soft / soft.sum(), iterations, change, tolerance)
-    return solution._replace(details={**solution.details, "unexplained": unexplained / shots})
+
+        def advance(unfolding: _Unfolding, until: int) -> None:
+            while unfolding.change >= tolerance and unfolding.steps < min(until, max_iterations):
+                unfolding.step()
+                progress.advance()
+
+        if sparsity is None:
+            advance(state, _TRIAL_AFTER)
+            trial = copy.copy(state)
+            trial.sparsity = _STRONG
+            advance(trial, _TRIAL_AFTER + _TRIAL_STEPS)
+            if trial.steps > state.steps and trial.excess_flips() < 3:
+                state = trial
+        advance(state, max_iterations)
+    shots = float(state.counts.sum())
+    values = state.soft / state.soft.sum()
+    solution = iterated("ibu_loo", state.words, values, state.steps, state.change, tolerance)
+    details = {"sparsity": state.sparsity, "unexplained": state.unexplained / shots}
+    return solution._replace(details={**solution.details, **details})
 
 
-def _sources(soft: Floats, diagonal: Floats) -> Ints:
+class _Unfolding:
+    """Steps replace arrays and never change them, so a shallow copy can run on alone."""
+
+    def __init__(self, problem: Problem, sparsity: float) -> None:
+        self._view, self._width = reduced(problem.channel), problem.channel.width
+        # Leaving out a shot needs whole shots, and the rarest string of scaled counts had one.
+        counts = problem.counts / min(float(problem.counts.min()), 1.0)
+        self.words, self.counts = self._view.upright(problem.words, counts)
+        self._diagonal = self._view.forward.diagonal(self.words)
+        self.soft: Floats = self.counts
+        self._stays: Floats = np.ones(len(self.words))
+        self.sparsity, self.unexplained = sparsity, float(self.counts.sum()) / 2
+        self.steps, self.change = 0, math.inf
+
+    def _discount(self, values: Floats) -> Floats:
+        return values * values / (values + (self.sparsity + 1e-300))
+
+    def step(self) -> None:
+        from qiskit_rem._kernels.unfolding import back_project
+
+        background = max(math.ldexp(max(self.unexplained, 1), -self._width), 1e-290)
+        own = self._diagonal * self._discount(np.maximum(self.soft - self._stays, 0)) + background
+        if self.steps in _RESCANS:
+            self._rescan(own, _RESCANS[self.steps])
+        self._weights = self._discount(self.soft[self._sources])
+        self._totals, gain = own.copy(), np.empty(len(self._sources))
+        back_project(*self._matrix[:3], self._weights, self.counts, self._totals, gain)
+        shares = self.counts / self._totals
+        self._unseen = background * shares
+        self.unexplained = float(self._unseen.sum())
+        move = shares * own - self.soft
+        move[self._sources] += self._weights * gain
+        self.change = float(np.abs(move).sum() / self.counts.sum())
+        # Two lone shots that explain each other would swap their weight for ever.
+        length = 1.0 if self.steps < _UNDAMPED_STEPS else _DAMPED_STEP
+        self._stays = self._stays + length * (own / self._totals - self._stays)
+        self.soft = self.soft + length * move
+        self.soft[self.soft < 1e-100] = 0
+        self.steps += 1
+
+    def _rescan(self, own: Floats, cutoff: float) -> None:
+        self._sources = sources = _sources(self.soft)
+        position = np.full(len(self.words), -1)
+        position[sources] = np.arange(len(sources))
+        weights = self._discount(self.soft[sources])
+        self._matrix = self._view.forward.leading(
+            self.words, self.words[sources], weights, own, cutoff, position
+        )[0]
+
+    def excess_flips(self) -> float:
+        """The flips blamed on readout less those that the model makes, in standard deviations."""
+        starts, columns, values, _ = self._matrix
+        rows = np.repeat(np.arange(len(self.words)), np.diff(starts))
+        shots = values * self._weights[columns] * (self.counts / self._totals)[rows]
+        used = np.flatnonzero(shots > 1e-6)
+        origins = self.words[self._sources[columns[used]]]
+        blamed = shots[used] @ bits.weight(self.words[rows[used]] ^ origins)
+        explained = np.maximum(self.soft - self._unseen, 0)
+        alive = np.flatnonzero(explained > 1e-6)
+        ones = bits.totals(self.words[alive], explained[alive], self._width)
+        rates = self._view.rates
+        expected = float((explained.sum() - ones) @ rates[:, 0] + ones @ rates[:, 1])
+        return float(blamed - expected) / math.sqrt(expected + 1)
+
+
+def _sources(soft: Floats) -> Ints:
     """The strings that may explain others. Where there are too many to scan, the heaviest."""
     alive = np.flatnonzero(soft > _EXTINCT)
     most = max(_MOST_PAIRS_SCANNED // len(soft), _FEWEST_SOURCES)

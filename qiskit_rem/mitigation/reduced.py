@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Blocks = Sequence[tuple[tuple[int, ...], Floats]]
 
 # Up to this many pairs, evaluating them all costs about as much as choosing among them.
-FEW_PAIRS = 2**17
+_FEW_PAIRS, _FEW_STORED_PAIRS = 2**17, 2**12
 _MAX_COST = 15
 _LARGEST_LOG_RATIO = 7.5
 _FAR = 2**40
@@ -61,6 +61,7 @@ class Reduced:
     def __init__(self, channel: Channel) -> None:
         self._width, self._parts = channel.width, channel.parts
         self._inverted = channel.rates.sum(axis=1) > 1
+        self.rates = np.where(self._inverted[:, None], 1 - channel.rates, channel.rates)
         self._flips = bits.mask(np.flatnonzero(self._inverted).tolist(), channel.width)
 
     def upright(self, words: Words, counts: Floats) -> tuple[Words, Floats]:
@@ -99,7 +100,7 @@ class PairOperator:
     def multiply(self, words: Words, weights: Floats, tolerance: float) -> Floats:
         """M[words, words] times positive `weights`, to within `tolerance` in 1-norm."""
         pairs = len(words) ** 2
-        floors = np.full(len(words), tolerance / pairs if pairs > FEW_PAIRS else 0.0)
+        floors = np.full(len(words), tolerance / pairs if pairs > _FEW_PAIRS else 0.0)
         return self._scan(self._product, words, words, weights, floors, most=0)[1]
 
     def within(self, words: Words, distance: int) -> Sparse:
@@ -127,7 +128,7 @@ class PairOperator:
         entry in `floors`, or if memory holds only larger ones. Row i never takes column
         `skip[i]`.
         """
-        if len(rows) * len(columns) <= FEW_PAIRS:
+        if len(rows) * len(columns) <= _FEW_STORED_PAIRS:
             cutoff = 0.0
         most = max(MAX_PAIRS // len(rows), 1)
         return self._scan(

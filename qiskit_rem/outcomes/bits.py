@@ -116,6 +116,14 @@ def weight(words: Words) -> Ints:
     return total
 
 
+def totals(words: Words, weights: Floats, width: int) -> Floats:
+    """Shape (width,): for each bit, the total weight of the strings in which it is 1."""
+    as_bytes = np.ascontiguousarray(words).view(np.uint8)[:, : (width + 7) // 8]
+    by_value = np.array([np.bincount(values, weights, 256) for values in as_bytes.T])
+    result: Floats = (by_value @ unpack(np.arange(256, dtype=np.uint64)[:, None], 8)).ravel()
+    return result[:width]
+
+
 def sort_order(words: Words) -> Ints:
     """The permutation that puts strings in numerical order."""
     return np.argsort(words[:, 0]) if words.shape[1] == 1 else np.lexsort(words.T)

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy beside mthree. Run them with `make bench`."""
