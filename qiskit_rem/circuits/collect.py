@@ -32,8 +32,8 @@ def gather(results: Sequence[Returned]) -> Calibration:
     found = [(r.tag, r) for r in results if r.tag and "calibration" in r.tag]
     if not found:
         raise MitigationError(
-            "The result holds no calibration circuits. If their metadata was lost, use the "
-            "`collect` method of the builder that made them."
+            "The result holds no calibration circuits. If the work was split, pass all its jobs "
+            "in a list. If metadata was lost, use the builder's own `collect`."
         )
     about = found[0][0]["calibration"]
     if any(tag["calibration"]["qubits"] != about["qubits"] for tag, _ in found):

@@ -1,12 +1,11 @@
 """Choosing a method from the width, the shots and the data."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from qiskit_rem._types import Floats
+from qiskit_rem._types import Floats, Ints, Json
 from qiskit_rem.mitigation.full_space import full_space
 from qiskit_rem.mitigation.ibu_loo import ibu_loo
 from qiskit_rem.mitigation.inverse import inverse
@@ -45,53 +44,68 @@ def auto(problem: Problem) -> tuple[str, Solution]:
     Where a correction is mostly shot noise, as for a flat distribution, it would move the result
     away from the truth. Only a share of it is then applied, reported as `correction`.
     """
-    channel, counts = problem.channel, problem.counts
+    channel = problem.channel
     if not channel.complete:
         return "inverse", inverse(problem)
-    gains, shots = _channel_gains(channel), float(counts.sum())
+    gains, shots = _channel_gains(channel), float(problem.counts.sum())
     if channel.width <= _INVERSE_BITS or not channel.compact:
         space = full_space(channel)
-        vector = space.apply(space.vector(problem.words, counts / shots), inverse=True)
-        method, solution = "inverse", Solution(*space.sparse(vector))
-        share = _linear_share(problem, gains, lambda: vector[space.index(problem.words)])
-    elif len(counts) <= _MOST_LINEAR_STRINGS and (
-        channel.width <= _LINEAR_BITS or _own_gains(problem, gains) @ counts < _LINEAR_GAIN * shots
-    ):
-        method, solution = "least_norm", least_norm(problem)
-        share = _linear_share(problem, gains, lambda: _on_observed(problem, solution))
-    else:
-        method, share = "ibu_loo", 0.0
-    if method == "ibu_loo" or (share < _NEARLY_WHOLE and channel.compact and _peaked(problem)):
-        method, solution = "ibu_loo", ibu_loo(problem)
-        # Between two lone shots, there is no telling which is the misreading.
-        heavy = solution.values[solution.values * shots >= _LIGHT_SHOTS].sum()
-        share = min(float(heavy) / _FEWEST_HEAVY, 1.0)
-    if share >= _NEARLY_WHOLE:
-        return method, solution
+        vector = space.apply(space.vector(problem.words, problem.counts / shots), inverse=True)
+        index = space.index(problem.words)
+        share = _linear_share(problem, gains, vector[index])
+        if share == 1 or not _peaked(problem):
+            details, doubts = _scale(vector, index, problem, share)
+            return "inverse", Solution(*space.sparse(vector), details, doubts)
 
-    unique = float(np.count_nonzero(counts == 1)) / shots
-    if unique > _NEARLY_UNIQUE and share < 0.5 and shots >= _FEWEST_SHOTS_TO_JUDGE:
-        doubt = (
-            f"{unique:.0%} of the shots are unique, so no method can tell misreadings from true "
-            f"outcomes, and this {channel.width}-bit distribution is close to the raw one. Mitigate "
-            "marginals of fewer bits, or use `expectation_value`, which is unbiased at any width."
-        )
-        solution = solution._replace(doubts=(doubt,))
-    if not gains.upright or (counts % 1).any():
-        return method, solution
-    words, values = bits.tally(
-        np.vstack([solution.words, problem.words]),
-        np.concatenate([share * solution.values, (1 - share) * _tilted(problem)]),
-    )
+    # The methods on observed strings return them in this order.
+    order = bits.sort_order(problem.words)
+    problem = problem._replace(words=problem.words[order], counts=problem.counts[order])
+    method = "ibu_loo"
+    if channel.width > _INVERSE_BITS and len(order) <= _MOST_LINEAR_STRINGS:
+        linear = channel.width <= _LINEAR_BITS
+        if linear or _own_gains(problem, gains) @ problem.counts < _LINEAR_GAIN * shots:
+            solution = least_norm(problem)
+            share = _linear_share(problem, gains, solution.values)
+            if share == 1 or not _peaked(problem):
+                method = "least_norm"
+    if method == "ibu_loo":
+        solution = ibu_loo(problem)
+        # Between two lone shots, there is no telling which is the misreading.
+        heavy = float(solution.values[solution.values * shots >= _LIGHT_SHOTS].sum())
+        share = min(heavy / _FEWEST_HEAVY, 1.0)
+    details, doubts = _scale(solution.values, slice(None), problem, share)
     return method, Solution(
-        words, values, {**solution.details, "correction": share}, solution.doubts
+        solution.words, solution.values, {**solution.details, **details}, solution.doubts + doubts
     )
+
+
+def _scale(
+    values: Floats, observed: Ints | slice, problem: Problem, share: float
+) -> tuple[Json, tuple[str, ...]]:
+    """Keep `share` of the correction in `values`, in place. Returns details and doubts."""
+    if share == 1:
+        return {}, ()
+    counts, doubts = problem.counts, []
+    shots = float(counts.sum())
+    unique = np.count_nonzero(counts == 1) / shots
+    if unique > _NEARLY_UNIQUE and share < 0.5 and shots >= _FEWEST_SHOTS_TO_JUDGE:
+        doubts.append(
+            f"{unique:.0%} of the shots are unique, so no method can tell misreadings from true "
+            "outcomes, and this distribution is close to the raw one. Mitigate marginals of "
+            "fewer bits, or use `expectation_value`, which is unbiased at any width."
+        )
+    # Raw readings of an inverted qubit are no fallback, and fractions are not shots.
+    if not _channel_gains(problem.channel).upright or (counts % 1).any():
+        return {}, tuple(doubts)
+    values *= share
+    values[observed] += (1 - share) * _tilted(problem)
+    return {"correction": share}, tuple(doubts)
 
 
 def _peaked(problem: Problem) -> bool:
     """Whether many shots repeat a few of the strings, which 'ibu_loo' makes use of."""
     counts, shots = problem.counts, float(problem.counts.sum())
-    sparse = 4 * len(counts) < 2**problem.channel.width
+    sparse = problem.channel.compact and 4 * len(counts) < 2**problem.channel.width
     return sparse and shots >= 1000 and float(counts[counts >= 3].sum()) > 0.4 * shots
 
 
@@ -113,11 +127,7 @@ def _own_gains(problem: Problem, gains: _Gains) -> Floats:
     return result
 
 
-def _on_observed(problem: Problem, solution: Solution) -> Floats:
-    return solution.values[bits.find(solution.words, problem.words)]
-
-
-def _linear_share(problem: Problem, gains: _Gains, mitigated: Callable[[], Floats]) -> float:
+def _linear_share(problem: Problem, gains: _Gains, mitigated: Floats) -> float:
     """The t that minimises the expected squared error of y + t (x - y), with x = A^-1 y.
 
     That is 1 - sum Cov(x - y, x) / sum (x - y)^2, and Cov is about g (g - 1) y / shots for a
@@ -125,18 +135,13 @@ def _linear_share(problem: Problem, gains: _Gains, mitigated: Callable[[], Float
     """
     shots = float(problem.counts.sum())
     # The mean absolute value of a normal deviate is 0.8, and overlap counts half of it.
-    if (
-        not gains.upright
-        or 0.4 * (gains.largest - 1) * (len(problem.counts) / shots) ** 0.5 < _HARMLESS_NOISE
-    ):
+    harm = 0.4 * (gains.largest - 1) * (len(problem.counts) / shots) ** 0.5
+    if harm < _HARMLESS_NOISE or not gains.upright or (problem.counts % 1).any():
         return 1.0
     observed, own = problem.counts / shots, _own_gains(problem, gains)
-    if 0.4 * (own - 1) @ np.sqrt(observed / shots) < _HARMLESS_NOISE:
-        return 1.0
-    change = mitigated() - observed
-    return max(
-        1 - float((own * (own - 1)) @ observed) / shots / float(change @ change + 1e-300), 0.0
-    )
+    change = mitigated - observed
+    noise = float((own * (own - 1)) @ observed) / shots / float(change @ change + 1e-300)
+    return 1.0 if noise < 1 - _NEARLY_WHOLE else max(1 - noise, 0.0)
 
 
 def _tilted(problem: Problem) -> Floats:
@@ -150,8 +155,9 @@ def _tilted(problem: Problem) -> Floats:
     centred = bits.unpack(problem.words, len(rates)).astype(float)
     means = observed @ centred
     centred -= means
-    wanted = np.clip((means - rates[:, 0]) / (1 - rates.sum(axis=1)), 0, 1)
+    wanted = np.minimum(np.maximum(means - rates[:, 0], 0) / (1 - rates[:, 0] - rates[:, 1]), 1)
     covariance = centred.T @ (centred * observed[:, None])
-    slopes = np.linalg.lstsq(covariance, wanted - means, rcond=1e-9)[0]
+    covariance.flat[:: len(rates) + 1] += 1e-3  # Constant and copied bits make it singular.
+    slopes = np.linalg.solve(covariance, wanted - means)
     weights = observed * np.maximum(1 + centred @ slopes, 0)
     return weights / float(weights.sum())

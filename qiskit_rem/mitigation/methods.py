@@ -59,6 +59,7 @@ def _check_weights(name: str, value: Any) -> Any:
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "alternating": check_flag,
     "direct": check_flag,
     "distance": partial(check_integer, minimum=0),
     "initial": _check_weights,

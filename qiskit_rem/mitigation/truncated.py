@@ -79,4 +79,6 @@ def truncated_probability(
     raw = np.append(selector, 0.0)[rows]
     moments = shot_moments(row[rows], raw, outcomes.counts, float(np.abs(row).max()))
     moments.add_gradient(channel.parts[0], gradient)
-    return moments, float(2 * channel.rates.max()) ** (margin + 1)
+    # The centre's column alone says nothing of how other states leak into it.
+    rate = float(channel.rates.max()) if factor.weight else 0.5
+    return moments, (2 * rate) ** (margin + 1)

@@ -11,7 +11,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_labels, show
 from qiskit_rem.models.base import Block, ReadoutModel, default_qubits
 from qiskit_rem.models.clusters import ClusterModel
-from qiskit_rem.models.factors.markov import MarkovFactor
+from qiskit_rem.models.factors.markov import LARGEST_RATE, MarkovFactor
 from qiskit_rem.models.provenance import Provenance
 
 
@@ -117,8 +117,12 @@ def _read_rates(value: ArrayLike, name: str, shape: str, ndim: int, last: int) -
         rates = np.array(value, dtype=float)
     except (TypeError, ValueError):
         rates = np.empty(0)
-    if rates.ndim != ndim or rates.shape[-1] != last or not ((rates >= 0) & (rates < 1e3)).all():
+    if (
+        rates.ndim != ndim
+        or rates.shape[-1] != last
+        or not ((rates >= 0) & (rates < LARGEST_RATE)).all()
+    ):
         raise MitigationError(
-            f"{name} must be rates from 0 to 1000 of shape {shape}, got {value!r}."
+            f"{name} must be rates from 0 to {LARGEST_RATE} of shape {shape}, got {value!r}."
         )
     return rates

@@ -13,7 +13,7 @@ from qiskit.providers import BackendV2
 from qiskit_rem._types import Json, Seed
 from qiskit_rem.circuits.builder import DEFAULT_SHOTS
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.errors import check_number
+from qiskit_rem.errors import check_number, check_options
 from qiskit_rem.mitigation.expectation import check_complete
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.mitigation.per_shot import check_terms
@@ -25,6 +25,7 @@ from qiskit_rem.primitives.tasks import Task
 from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
 _MOST_MEASURED_PROJECTORS = 12
+_OPTIONS = ("twirl", "calibration_shots", "max_age", "seed", "default_precision")
 
 
 class MitigatedEstimator(Wrapper, BaseEstimatorV2):
@@ -61,7 +62,9 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         max_age: float | timedelta | None = None,
         seed: Seed = None,
         default_precision: float = 0.015625,
+        **unknown: object,
     ) -> None:
+        check_options("MitigatedEstimator", unknown, _OPTIONS)
         self._default_precision = check_number("default_precision", default_precision)
         self._mitigator = Mitigator(inner, model, twirl, calibration_shots, max_age, seed)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_rem._types import Json
-from qiskit_rem.circuits.sheets import Returned, Sheet, job_id_of
+from qiskit_rem.circuits.sheets import Returned, Sheet, job_id_of, read_tag
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.primitives.inner import Inner
@@ -111,11 +111,15 @@ class Submission:
         """The PUB results of the jobs `holding(key)`, with the tags they were sent with."""
         found = []
         for index in self.holding(key):
-            result, tags = self.result(index), self._tags[index]
+            result = self.result(index)
+            tags: Sequence[Json | None] = self._tags[index]
             if len(result) != len(tags):
-                raise MitigationError(
-                    f"The sampler returned {len(result)} results for {len(tags)} PUBs."
-                )
+                # Only their own metadata can say which PUBs did come back.
+                tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in result]
+                if not all(tags):
+                    raise MitigationError(
+                        f"The sampler returned {len(result)} results for {len(self._tags[index])} PUBs."
+                    )
             job_id = job_id_of(self.jobs[index])
             found += [Returned(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, result)]
         return found

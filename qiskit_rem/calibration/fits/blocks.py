@@ -24,7 +24,7 @@ _Model = TypeVar("_Model", bound=ReadoutModel)
 
 # An untwirled block has 4^size entries to measure, and a twirled one 2^size.
 _LARGEST_FOUND = {False: 4, True: COMPACT_BITS}
-_NOTABLE_LINK = 3e-3
+_NOTABLE_LINK = 5e-3
 _WORST_IMBALANCE = 0.6
 _MOST_DECONVOLVED_BITS = 20
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Ints, Json, Words
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, check_integer
 from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.factors.base import Factor, PullBack, draw, singular_error
 from qiskit_rem.outcomes import bits
@@ -163,10 +163,20 @@ class ColumnsFactor(Factor):
     @classmethod
     def from_json(cls, data: Json, size: int) -> "ColumnsFactor":
         column, values = np.array(data["column"], np.int64), np.array(data["values"], float)
-        observed = bits.from_hex(data["observed"], size).reshape(len(column), -1)
+        observed = bits.from_hex(data["observed"], size)
+        if not column.shape == values.shape == (len(observed),):
+            raise ValueError("the entries' columns, readings and values differ in number")
         shots = np.array(data["shots"], float)
         center = bits.from_hex([data["center"]], size)
-        factor = cls(size, center, int(data["weight"]), column, observed, values, shots)
+        factor = cls(
+            size,
+            center,
+            check_integer("weight", data["weight"], 0),
+            column,
+            observed,
+            values,
+            shots,
+        )
         if (
             shots.shape != (len(factor.states),)
             or not ((shots > 0).all() and (values >= 0).all() and column.max() < len(shots))

@@ -11,6 +11,7 @@ from qiskit_rem.models.factors.base import Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
 from qiskit_rem.outcomes.bits import frozen
 
+LARGEST_RATE = 1000
 _EXACT_STRENGTH_BITS = 20
 
 
@@ -214,10 +215,14 @@ class MarkovFactor(Factor):
     def from_json(cls, data: Json, size: int) -> "MarkovFactor":
         pairs = np.array(data["pairs"], np.int64).reshape(-1, 2)
         rates = np.array(data["rates"], float).reshape(2 * size + 4 * len(pairs))
-        if not (rates >= 0).all() or ((pairs < 0) | (pairs >= size)).any():
-            raise ValueError("a rate is negative or a pair is out of range")
+        if not ((rates >= 0) & (rates < LARGEST_RATE)).all():
+            raise ValueError("a rate is out of range")
+        if ((pairs < 0) | (pairs >= size)).any() or (pairs[:, 0] == pairs[:, 1]).any():
+            raise ValueError("a pair is not two of the block's qubits")
         covariance = data["covariance"]
         if covariance is not None:
             covariance = np.array(covariance, float).reshape(len(rates), len(rates))
+            if not (np.abs(covariance) < 1e30).all():
+                raise ValueError("a covariance is out of range")
         inverted = np.array(data["inverted"], bool).reshape(size).astype(np.uint8)
         return cls(size, pairs, rates, covariance, inverted)
