@@ -1,0 +1,45 @@
+"""Adding readout noise to simulators."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+import qiskit_rem as rem
+from tests.support import MODEL, as_vector, ideal_sampler, prepared, random_model, shares
+from tests.test_models import KINDS
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_noisy_sampler_draws_the_models_column(kind):
+    model, matrix = random_model(kind, 4, np.random.default_rng(1))
+    sampler = rem.ReadoutNoiseSampler(AerSampler(seed=1), model, seed=1)
+    found = as_vector(
+        shares(sampler.run([prepared("1101")], shots=50_000).result()[0].data.meas), 4
+    )
+    assert (
+        np.abs(found - matrix[:, 0b1101]) < 4.5 * np.sqrt((matrix[:, 0b1101] + 1e-5) / 50_000)
+    ).all()
+
+
+def test_aer_gets_each_qubits_own_rates():
+    options = {"backend_options": {"noise_model": rem.aer_noise_model(MODEL.marginal([2, 0]))}}
+    shots = (
+        AerSampler(seed=1, options=options)
+        .run([prepared("011")], shots=50_000)
+        .result()[0]
+        .data.meas
+    )
+    assert shots.to_bool_array("little").mean(axis=0) == pytest.approx([0.8, 1, 0.02], abs=0.006)
+
+
+def test_what_cannot_be_simulated_is_refused():
+    with pytest.raises(rem.MitigationError, match="ReadoutNoiseSampler"):
+        rem.aer_noise_model(random_model("full", 2, np.random.default_rng(1))[0])
+    steered = QuantumCircuit(1, 1)
+    steered.measure(0, 0)
+    with steered.if_test((0, 1)):
+        steered.x(0)
+    for circuit, message in ((steered, "aer_noise_model"), (prepared("0000"), "lacks")):
+        with pytest.raises(rem.MitigationError, match=message):
+            rem.ReadoutNoiseSampler(ideal_sampler(), MODEL).run([circuit])

@@ -1,0 +1,126 @@
+"""Threads, executors, progress bars and interrupts."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import real_amplitudes
+
+import qiskit_rem as rem
+from qiskit_rem import work
+from tests.support import COUNTS, MODEL, ROOT, aer_sampler, misread, random_rates
+
+RATES = random_rates(70, np.random.default_rng(1)) / 2
+WIDE = rem.TensorProductModel.from_error_rates(RATES)
+BATCH = [misread(np.full((3000, 70), k % 2), RATES, np.random.default_rng(k)) for k in range(4)]
+
+
+@pytest.fixture(autouse=True)
+def _own_settings(monkeypatch):
+    monkeypatch.setattr(work, "_state", work._State())
+
+
+def batch(**options):
+    return [result.quasi_probabilities() for result in rem.mitigate_batch(BATCH, WIDE, **options)]
+
+
+def test_results_do_not_depend_on_threads_and_the_cap_holds():
+    rem.configure(threads=3)
+    expected = batch()
+    rem.configure(threads=1)
+    assert batch() == expected
+    with ThreadPoolExecutor(4) as pool:
+        assert batch(executor=pool) == expected
+    assert len(set(work.map_threads(lambda _: threading.get_ident(), range(50), ""))) == 1
+
+
+def test_a_dask_cluster_gives_identical_results():
+    distributed = pytest.importorskip("dask.distributed")
+    circuit = real_amplitudes(3, reps=1).measure_all(inplace=False)
+    pub = (circuit, np.random.default_rng(2).uniform(0, 3, (5, 6)))
+
+    def sweep(executor):
+        return (
+            rem.MitigatedSampler(aer_sampler(), seed=1, executor=executor)
+            .run([pub])
+            .result()[0]
+            .data.meas
+        )
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert batch(executor=client.get_executor()) == batch()
+        assert sweep(client.get_executor()) == sweep(None)
+        with pytest.warns(rem.MitigationWarning, match="unconverged.*4 of 4"):
+            batch(executor=client.get_executor(), method="ibu", max_iterations=1)
+        with pytest.raises(rem.MitigationError, match="get_executor"):
+            batch(executor=client)
+
+
+def test_progress_shows_only_on_long_work_and_can_be_turned_off(monkeypatch, capsys):
+    def output():
+        rem.mitigate(COUNTS, MODEL, [0, 1], method="ibu")
+        return capsys.readouterr().err
+
+    monkeypatch.setattr(work, "QUIET_SECONDS", 1e9)
+    assert output() == ""
+    monkeypatch.setattr(work, "QUIET_SECONDS", 0)
+    assert "Unfolding" in output()
+    rem.configure(progress=False)
+    assert output() == ""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
+def test_ctrl_c_stops_a_long_scan():
+    # Left alone, this scan of 10^12 pairs would take hours.
+    script = """
+import signal, numpy as np, qiskit_rem as rem
+from qiskit.primitives import BitArray
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rem.work.QUIET_SECONDS = 0
+shots = BitArray(np.random.default_rng(1).integers(0, 256, (10**6, 8), np.uint8), 64)
+model = rem.TensorProductModel.from_error_rates([(0.3, 0.3)] * 64)
+rem.mitigate(shots, model, method="least_norm")
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.PIPE
+    ) as child:
+        try:
+            assert b"Scanning" in child.stderr.read(20)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It relies on POSIX paths.")
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    shutil.copytree(
+        ROOT / "qiskit_rem", tmp_path / "qiskit_rem", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # A file where each cache directory would go stops even the superuser.
+    (tmp_path / "qiskit_rem" / "_kernels" / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    homes = dict.fromkeys(
+        ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "home" / "x")
+    )
+    script = """
+import qiskit_rem as rem
+model = rem.CTMPModel.from_rates([(0, 0)])
+print(rem.__file__, rem.expectation_value({"1": 5}, "Z", model, samples=10).value)
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | homes, text=True
+    )
+    assert output.split() == [str(tmp_path / "qiskit_rem" / "__init__.py"), "-1.0"]
