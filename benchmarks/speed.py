@@ -41,7 +41,7 @@ def wide_rows(agreement):
         cut, uncut = (
             quasi(method="least_norm", tolerance=t).quasi_probabilities() for t in (None, 1e-14)
         )
-        reference = mitigator.apply_correction(case.counts, range(case.model.num_qubits))
+        reference = mitigator.apply_correction(case.counts, range(case.model.num_qubits), tol=1e-7)
         m3 = quasi(method="m3").quasi_probabilities()
         agreement.append(
             [case.name, f"{distance(cut, uncut):.0e}", f"{distance(m3, reference):.0e}"]
@@ -71,7 +71,7 @@ def small_rows():
     theirs = seconds(
         lambda: (
             peer(model)
-            .apply_correction(counts, [range(5)] * 1000)
+            .apply_correction(counts, [list(range(5))] * 1000)
             .nearest_probability_distribution()
         )
     )
@@ -93,7 +93,7 @@ def main():
     )
     table(
         "Agreement, in 1-norm",
-        ["Case", "least_norm with its uncut result", "m3 with mthree"],
+        ["Case", "least_norm with its uncut result", "m3 with mthree at tol=1e-7"],
         agreement,
     )
     table("Small cases", ["Case", "mthree", "auto", "Times faster"], small_rows())
