@@ -24,6 +24,9 @@ from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.models.truncated import TruncatedModel
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.estimate import Estimate
+from qiskit_rem.plots.device import plot_device
+from qiskit_rem.plots.noise import plot_correlations, plot_error_rates, plot_response_matrix
+from qiskit_rem.plots.outcomes import plot_distribution
 from qiskit_rem.postprocessing import expectation_value, mitigate, mitigate_batch, probability
 from qiskit_rem.primitives.calibrate import calibrate
 from qiskit_rem.primitives.estimator import MitigatedEstimator
@@ -70,6 +73,11 @@ __all__ = [
     "mitigate_batch",
     "mitigate_result",
     "perturbative_order",
+    "plot_correlations",
+    "plot_device",
+    "plot_distribution",
+    "plot_error_rates",
+    "plot_response_matrix",
     "probability",
     "readout_simulator",
     "rebalance",

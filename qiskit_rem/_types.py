@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
+# NumPy's stubs call a weighted `bincount` an integer array, so the dtype is left open.
+Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Array: TypeAlias = NDArray[Any]
 # Shape (strings, bits), values 0 and 1; column i is bit i.

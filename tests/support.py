@@ -1,6 +1,7 @@
 """Noise, dense oracles and data files. The oracles use nothing from the package."""
 
 import gzip
+import itertools
 import json
 import os
 from collections import Counter
@@ -112,7 +113,7 @@ def random_model(kind, width, rng):
         model = rem.FullModel.from_matrix(matrix)
     else:
         singles, order = random_rates(width, rng), rng.permutation(width).tolist()
-        pairs = {pair: rng.uniform(0.004, 0.015, 4) for pair in zip(order, order[1:])}
+        pairs = {pair: rng.uniform(0.004, 0.015, 4) for pair in itertools.pairwise(order)}
         model, matrix = rem.CTMPModel.from_rates(singles, pairs), ctmp_matrix(singles, pairs)
     return (model.twirl(), twirl(matrix)) if twirled else (model, matrix)
 

@@ -51,7 +51,7 @@ def test_a_scaled_down_correction_is_reported_and_still_fixes_each_bits_mean():
 @pytest.mark.parametrize("width", [20, 65])
 def test_unique_shots_draw_a_warning_that_points_elsewhere(width):
     rng = np.random.default_rng(2)
-    with pytest.warns(rem.MitigationWarning, match="unique.*marginals.*expectation_value"):
+    with pytest.warns(rem.MitigationWarning, match=r"unique.*marginals.*expectation_value"):
         run(rng.integers(0, 2, (2000, width)), rng)
 
 

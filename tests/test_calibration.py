@@ -131,7 +131,7 @@ def test_a_result_for_other_qubits_or_with_circuits_missing_is_refused():
     builder = rem.CalibrationBuilder([1, 0], scheme="weight1")
     with pytest.raises(rem.MitigationError, match="not this builder's"):
         rem.CalibrationBuilder([0, 1]).collect(ideal_sampler().run(builder.pubs(8)))
-    with pytest.raises(rem.MitigationError, match="Expected 4 rows.*got 3"):
+    with pytest.raises(rem.MitigationError, match=r"Expected 4 rows.*got 3"):
         builder.collect(ideal_sampler().run(builder.circuits()[1:]))
 
 

@@ -117,8 +117,9 @@ def test_repeated_and_overwritten_measurements_are_mapped_per_clbit(twirl):
     circuit = QuantumCircuit(2, 3)
     circuit.x(0)
     circuit.measure([0, 0, 0], [0, 1, 2])
-    # Without a reset, Aer applies both qubits' errors to the overwritten clbit.
+    # If all measurements can go last, Aer applies both errors to the overwritten clbit.
     circuit.reset(0)
+    circuit.cx(0, 1)
     circuit.measure(1, 1)
     pub = (
         rem.MitigatedSampler(aer_sampler(), MODEL, twirl=twirl, seed=1)
@@ -138,7 +139,7 @@ def test_other_kinds_of_measurement_use_their_own_rates():
         [(0.05, 0.3), (0.1, 0.2)], [(0, "measure_2"), 0]
     )
     assert rem.mitigate(counts, model, circuit).probabilities() == pytest.approx({"11": 1})
-    with pytest.raises(rem.MitigationError, match="lacks.*measure_2"):
+    with pytest.raises(rem.MitigationError, match=r"lacks.*measure_2"):
         rem.mitigate(counts, MODEL, circuit)
 
 

@@ -139,7 +139,7 @@ def test_intervals_cover_95_percent(kind, calibration_shots):
 @pytest.mark.parametrize("kind", KINDS)
 def test_sampling_is_unbiased_and_its_error_bars_hold(kind):
     rng = np.random.default_rng(1)
-    matrix, fit = fitted_case(kind, 4, rng)
+    _, fit = fitted_case(kind, 4, rng)
     model, terms = fit(50_000), {"ZZZZ": 1, "I1ZI": 0.5, "IIII": 30}
     truth = (np.eye(16)[0] + np.eye(16)[15]) / 2
     scores, ratios = [], []

@@ -178,7 +178,14 @@ def test_the_ibm_table_as_people_save_it(
         for q in rows
     ]
     body = [[row[k] for k in columns] for row in [list(map(header, ROWS[0])), *body]]
-    body = [*above, *(line for row in body for line in ([row, [""] * 6, []] if gaps else [row]))]
+    body = [
+        *above,
+        *(
+            line
+            for row in body
+            for line in ([row, [""] * 6, [], ["(unit)"] * 6] if gaps else [row])
+        ),
+    ]
     text = table(body, delimiter=delimiter, lineterminator=ending, quoting=quoting)
     model = load(path, text.encode(encoding, "replace"))
     assert model.qubits == (0, 1, 2)
@@ -199,6 +206,7 @@ def test_gaps_in_the_table_are_reported(path):
         (pickle.dumps(MODEL), "pickle"),
         (b"PK\x03\x04", "Excel"),
         (b"abcd\x00\x01", "binary"),
+        (b'{"backend": "\xe4"}', "UTF-8"),
         ("hello", "neither JSON nor"),
         ('{"a": 1}', "neither a qiskit_rem"),
         ('{"format": "qiskit_rem", "vers', "cut short"),

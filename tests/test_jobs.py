@@ -104,7 +104,7 @@ def test_jobs_already_sent_are_kept_when_a_later_one_is_refused():
             return super().run(pubs, shots=shots)
 
     cloud = Refusing()
-    with pytest.raises(rem.MitigationError, match="quota.*job-0") as caught:
+    with pytest.raises(rem.MitigationError, match=r"quota.*job-0") as caught:
         rem.MitigatedSampler(cloud, MODEL).run([(ghz(2), None, 10), (ghz(2), None, 20)])
     assert caught.value.jobs == tuple(cloud.jobs)
 
@@ -171,7 +171,7 @@ def test_missing_results_leave_the_rest_within_reach():
     cloud = Cloud()
     cloud.damage = lambda pubs: pubs[:-1]
     job = rem.MitigatedSampler(cloud, seed=1).run([prepared("1")])
-    with pytest.raises(rem.MitigationError, match="no calibration circuits.*raw_result"):
+    with pytest.raises(rem.MitigationError, match=r"no calibration circuits.*raw_result"):
         job.result()
     assert shares(job.raw_result()[0].data.meas)["1"] == pytest.approx(0.85, abs=0.03)
     assert shares(rem.mitigate_result(job, model=MODEL)[0].data.meas)["1"] > 0.95
@@ -186,7 +186,7 @@ def test_a_failed_method_leaves_the_raw_result_and_can_be_replaced():
     job = rem.MitigatedSampler(cloud, method="perturbative", seed=1).run(
         [prepared("101")], shots=20_000
     )
-    with pytest.raises(rem.MitigationError, match="diverges.*job.raw_result"):
+    with pytest.raises(rem.MitigationError, match=r"diverges.*job.raw_result"):
         job.result()
     assert shares(job.raw_result()[0].data.meas)["101"] == pytest.approx(0.343, abs=0.02)
     assert shares(rem.mitigate_result(job, method="inverse")[0].data.meas)["101"] > 0.9
@@ -317,7 +317,7 @@ def test_ibms_twirling_is_recognised_afterwards():
 def test_unclassified_readings_and_non_isa_circuits_are_refused():
     backend = FakeManilaV2()
     inner = RuntimeSampler(mode=backend)
-    with pytest.raises(rem.MitigationError, match="'h' on qubits.*Transpile"):
+    with pytest.raises(rem.MitigationError, match=r"'h' on qubits.*Transpile"):
         rem.MitigatedSampler(inner).run([ghz(2)])
     inner.options.execution.meas_type = "kerneled"
     with pytest.raises(rem.MitigationError, match="meas_type"):
@@ -375,9 +375,9 @@ def test_an_old_or_foreign_model_draws_a_warning():
         rem.readout_simulator(FakeManilaV2()),
         datetime.now(timezone.utc) - timedelta(days=2),
     )
-    with pytest.warns(rem.MitigationWarning, match="another backend, 'ibm_fez'.*'fake_manila'"):
+    with pytest.warns(rem.MitigationWarning, match=r"another backend, 'ibm_fez'.*'fake_manila'"):
         rem.MitigatedSampler(backend, model(backend_name="ibm_fez")).run([prepared("1")])
-    with pytest.warns(rem.MitigationWarning, match="old.*48 hours"):
+    with pytest.warns(rem.MitigationWarning, match=r"old.*48 hours"):
         rem.MitigatedSampler(backend, model(timestamp=two_days_ago)).run([prepared("1")])
     rem.MitigatedSampler(backend, model(timestamp=two_days_ago), max_age=timedelta(days=3)).run(
         [prepared("1")]

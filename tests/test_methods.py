@@ -184,7 +184,7 @@ def test_a_truncated_model_inverts_its_block_or_is_refused(method):
     model = draw_calibration(matrix, scheme_states("weight2", 4), 1000, None).fit("truncated")
     y = matrix @ np.random.default_rng(3).dirichlet(np.ones(16))
     if method not in ("auto", "inverse", "perturbative"):
-        with pytest.raises(rem.MitigationError, match="truncated.*'inverse', 'perturbative'"):
+        with pytest.raises(rem.MitigationError, match=r"truncated.*'inverse', 'perturbative'"):
             rem.mitigate(as_counts(y), model, method=method)
         return
     options = {"direct": True, "order": 4} if method == "perturbative" else {}
@@ -201,7 +201,7 @@ def test_a_truncated_model_inverts_its_block_or_is_refused(method):
 )
 def test_dense_methods_refuse_wide_outcomes_at_once(method, options):
     model = rem.TensorProductModel.from_error_rates([(0.01, 0.02)] * 60)
-    with pytest.raises(rem.MitigationError, match="limited to.*'least_norm'"):
+    with pytest.raises(rem.MitigationError, match=r"limited to.*'least_norm'"):
         rem.mitigate({"0" * 60: 5}, model, method=method, **options)
 
 
@@ -220,7 +220,7 @@ def test_stopping_unconverged_warns_and_is_reported(method):
 
 def test_a_diverging_series_is_refused():
     model = rem.TensorProductModel.from_error_rates([(0.3, 0.3)] * 4)
-    with pytest.raises(rem.MitigationError, match="diverges.*direct=True"):
+    with pytest.raises(rem.MitigationError, match=r"diverges.*direct=True"):
         rem.mitigate({"0000": 1}, model, method="perturbative")
 
 

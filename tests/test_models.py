@@ -51,7 +51,7 @@ def test_noise_strength_is_exact_when_small_and_a_bound_when_large():
 def test_large_linked_groups_are_applied_without_their_matrix():
     rng = np.random.default_rng(5)
     singles, pairs = random_rates(9, rng), {(q, q + 1): rng.uniform(0, 0.01, 4) for q in range(8)}
-    counts = {k: p for k, p in enumerate(ctmp_matrix(singles, pairs)[:, 0b101100111] * 1000)}
+    counts = dict(enumerate(ctmp_matrix(singles, pairs)[:, 0b101100111] * 1000))
     result = rem.mitigate(counts, rem.CTMPModel.from_rates(singles, pairs))
     assert result.probabilities()["101100111"] == pytest.approx(1)
 

@@ -68,7 +68,7 @@ def test_registers_are_mitigated_jointly_from_spaced_keys_or_bit_arrays():
 
 
 def test_a_wrong_width_names_both_widths():
-    with pytest.raises(rem.MitigationError, match="3 bits.*has 2"):
+    with pytest.raises(rem.MitigationError, match=r"3 bits.*has 2"):
         rem.mitigate(COUNTS, MODEL)
 
 
@@ -134,7 +134,7 @@ def test_preparation_error_warns_or_is_separated():
         kron([single((0.02, 0.02))] * 8), scheme_states("tpn", 8), 1e6, None
     )
     counts = {"0" * 8: 9800, "0" * 7 + "1": 200}
-    with pytest.warns(rem.MitigationWarning, match="drift.*preparation error.*wrong model"):
+    with pytest.warns(rem.MitigationWarning, match=r"drift.*preparation error.*wrong model"):
         assert rem.expectation_value(counts, "Z" * 8, calibration.fit()).value == pytest.approx(
             1.33, abs=0.005
         )

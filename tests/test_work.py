@@ -62,7 +62,7 @@ def test_a_dask_cluster_gives_identical_results():
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         assert batch(executor=client.get_executor()) == batch()
         assert sweep(client.get_executor()) == sweep(None)
-        with pytest.warns(rem.MitigationWarning, match="unconverged.*4 of 4"):
+        with pytest.warns(rem.MitigationWarning, match=r"unconverged.*4 of 4"):
             batch(executor=client.get_executor(), method="ibu", max_iterations=1)
         with pytest.raises(rem.MitigationError, match="get_executor"):
             batch(executor=client)

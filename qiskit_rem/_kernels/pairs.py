@@ -48,7 +48,7 @@ class Columns(NamedTuple):
 
     words: Words  # (words, columns)
     codes: Array  # (columns, blocks): each multi-bit block's value
-    index: Array  # (columns,): the caller's number for each
+    number: Array  # (columns,): the caller's number for each
     weight: Floats
     cost: Ints  # -log(weight) / unit, rounded down
     chunk_cost: Ints  # the lowest in each chunk
@@ -214,7 +214,7 @@ def scan_rows(
                     total += values[k] * weight[near[k]]
                 continue
             for k in range(count):
-                if columns.index[near[k]] != skip[i]:
+                if columns.number[near[k]] != skip[i]:
                     term = values[k] * weight[near[k]]
                     total += term
                     threshold = max(threshold, cutoff * term)
@@ -245,7 +245,7 @@ def scan_rows(
             for k in range(stored):
                 out_columns[k], out_values[k] = old_columns[k], old_values[k]
         for k in range(found):
-            out_columns[_U(stored + k)] = columns.index[row_columns[k]]
+            out_columns[_U(stored + k)] = columns.number[row_columns[k]]
             out_values[_U(stored + k)] = row_values[k]
         stored += found
         lengths[i] = found

@@ -60,12 +60,19 @@ def find_links(
             shifts = np.maximum(shifts, (shift * (p_shift * tests < FALSE_ALARM)).max(axis=1))
             p_values = np.minimum(p_values, p_shift.min(axis=1))
 
-    spreads = [(n - ratio(n * n, totals)).sum(axis=(1, 2)) for n in (first, second)]
-    correlation = ratio(surplus, np.sqrt(np.maximum(spreads[0] * spreads[1], 0)))
+    correlation = error_correlations(readings)[a, b]
     columns = (a, b, correlation, surplus / shots, shifts, p_values * tests)
     found = np.flatnonzero(p_values * tests < FALSE_ALARM)
     links = [Link(*row) for row in zip(*(column[found].tolist() for column in columns))]
     return sorted(links, key=lambda link: -link.strength)
+
+
+def error_correlations(readings: Readings) -> Floats:
+    """Shape (n, n): the correlation of two qubits' errors, given their prepared states."""
+    totals, errors, doubles = readings.pair_counts
+    covariance = (doubles - ratio(errors * errors.transpose(2, 3, 0, 1), totals)).sum(axis=(1, 3))
+    variance = (errors - ratio(errors * errors, totals)).sum(axis=(1, 3))
+    return ratio(covariance, np.sqrt(np.maximum(variance * variance.T, 0)))
 
 
 def _dependence(errors: Floats, shots: Floats) -> tuple[Floats, Floats]:

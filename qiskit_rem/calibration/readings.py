@@ -62,7 +62,7 @@ class Readings:
 
     def covers(self, positions: Sequence[int]) -> bool:
         """Whether the chosen qubits were prepared in every pattern."""
-        return len(bits.distinct(bits.take(self.states, positions))[0]) == 2 ** len(positions)
+        return len(bits.distinct(bits.take(self.states, positions))[0]) == 1 << len(positions)
 
     def cells(self, positions: Sequence[int]) -> Ints:
         """Each entry's flat index into `table`."""

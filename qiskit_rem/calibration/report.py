@@ -91,14 +91,15 @@ class CalibrationReport:
         yield ""
         if len(rows) > 2 * _LISTED:
             rows = np.argsort(-self.error_rates.sum(axis=1), kind="stable")[:_LISTED]
-            yield f"Median error {np.median(self.error_rates.mean(axis=1)):.2%}. The {_LISTED} worst qubits:"
-        yield f"{'qubit':>6}  {'P(1|0), 95% interval':<26}P(0|1), 95% interval"
+            median = np.median(self.error_rates.mean(axis=1))
+            yield f"Median error {median:.2%}. The {_LISTED} worst qubits:"
+        yield f"{'qubit':>6}  {'P(1|0), 95% interval':<28}P(0|1), 95% interval"
         for k in rows:
             cells = [
                 f"{rate:7.2%} [{low:.2%}, {high:.2%}]"
                 for rate, (low, high) in zip(self.error_rates[k], self.intervals[k])
             ]
-            yield f"{self.qubits[k]!s:>6} {cells[0]:<26}{cells[1]}"
+            yield f"{self.qubits[k]!s:>6} {cells[0]:<28}{cells[1]}"
         yield ""
         yield "Bad qubits: " + (", ".join(f"{q} ({why})" for q, why in self.bad_qubits) or "none")
         yield f"Best qubits: {self.best_qubits(min(len(self.qubits), 10))}"
@@ -114,7 +115,7 @@ class CalibrationReport:
         if self.fit_p_value < FALSE_ALARM:
             verdict = f"the data contradict it, by up to {self.misfit:.2%} in one rate"
         yield f"Goodness of fit: p = {self.fit_p_value:.2g}, {verdict}"
-        yield f"Overhead: at most {self.overhead:.3g} times the shots, with every live qubit measured"
+        yield f"Overhead: at most {self.overhead:.3g} times the shots, measuring all live qubits"
         if self.drift is not None:
             names = {0: "P(1|0)", 1: "P(0|1)", None: "mean error"}
             yield from _section(
@@ -140,16 +141,22 @@ def _single_counts(calibration: "Calibration", pooled: bool) -> tuple[Floats, Fl
     return errors, shots
 
 
+def measured_rates(calibration: "Calibration") -> tuple[Floats, Floats]:
+    """Shape (n, 2): P(1|0) and P(0|1). Shape (n, 2, 2): the ends of their 95% intervals."""
+    shape = (calibration.num_qubits, 2)
+    errors, shots = (
+        np.broadcast_to(x, shape) for x in _single_counts(calibration, calibration.twirled)
+    )
+    return ratio(errors, shots), wilson_interval(errors, shots)
+
+
 def build_report(
     calibration: "Calibration", model: ReadoutModel, earlier: "Calibration | None"
 ) -> CalibrationReport:
     qubits, readings = calibration.qubits, calibration._readings
     judged = model.marginal(qubits)
-    errors, shots = (
-        np.broadcast_to(x, (len(qubits), 2))
-        for x in _single_counts(calibration, calibration.twirled)
-    )
-    rates, dead = ratio(errors, shots), calibration.fit("tpn").dead_qubits
+    rates, intervals = measured_rates(calibration)
+    dead = calibration.fit("tpn").dead_qubits
     bad = [
         (qubit, "dead" if qubit in dead else "inverted" if error > 0.5 else "poor")
         for qubit, error in zip(qubits, rates.mean(axis=1))
@@ -166,7 +173,7 @@ def build_report(
         f"{taken}: scheme {calibration.scheme!r}, {calibration.shots:,} shots",
         qubits,
         frozen(rates),
-        frozen(wilson_interval(errors, shots)),
+        frozen(intervals),
         tuple(bad),
         tuple(correlations),
         judged,

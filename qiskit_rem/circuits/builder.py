@@ -139,7 +139,10 @@ class CalibrationBuilder:
         return calibration
 
     def __repr__(self) -> str:
-        return f"<CalibrationBuilder: qubits {show(self._qubits)}, scheme {self._scheme!r}, {len(self._states)} states>"
+        return (
+            f"<CalibrationBuilder: qubits {show(self._qubits)}, scheme {self._scheme!r}, "
+            f"{len(self._states)} states>"
+        )
 
     def _spread(self, shots: int | None, twirled: bool = False) -> list[Sheet]:
         """Sheets with a total of at least `shots`."""

@@ -13,7 +13,7 @@ from qiskit_rem.circuits.measurements import clbits_in
 def rebuild(
     operation: Any, blocks: Sequence[QuantumCircuit], flipped: Callable[[Clbit], int]
 ) -> Any:
-    """The control-flow operation with new blocks, reading clbits through `flipped` (Smith, Fig. 1b)."""
+    """The operation with new blocks, reading clbits through `flipped` (Smith, Fig. 1b)."""
 
     def mask(target: Any) -> int:
         return sum(flipped(bit) << place for place, bit in enumerate(clbits_in(target)))

@@ -22,7 +22,8 @@ class Gates:
     """The one-qubit gates of `backend`. With no backend, those of IBM's devices."""
 
     def __init__(self, backend: Any) -> None:
-        self._backend, self._target = backend, getattr(backend, "target", None)
+        self._backend = backend
+        self._target: Any = getattr(backend, "target", None)
         self._names = _IBM_GATES
         if self._target is not None:
             standard = get_standard_gate_name_mapping()

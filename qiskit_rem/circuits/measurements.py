@@ -69,7 +69,7 @@ def read_registers(circuit: QuantumCircuit, measurements: Measurements) -> list[
         if not clbits or clbits != list(range(clbits[0], clbits[0] + len(clbits))):
             raise MitigationError(
                 f"Register {register.name!r} holds the clbits {show(clbits)}. Samplers silently "
-                "misread a register that is not a run of consecutive clbits: build it from new ones."
+                "misread a register that is not a run of consecutive clbits. Build it anew."
             )
         if register.name in _RESERVED_NAMES:
             raise MitigationError(
@@ -148,7 +148,7 @@ class _Walk:
         *,
         nested: bool,
     ) -> _Held:
-        """What the clbits may hold after `circuit`, whose wires are the outer `qubits` and `clbits`."""
+        """What the clbits may hold after `circuit`, which acts on `qubits` and `clbits`."""
         held = dict(held)
         qubit_of, clbit_of = dict(zip(circuit.qubits, qubits)), dict(zip(circuit.clbits, clbits))
         for instruction in circuit.data:

@@ -80,7 +80,8 @@ class Returned(NamedTuple):
 
     def words(self, registers: Sequence[tuple[str, int]], rows: int) -> Words:
         """Shape (rows, shots, words): the named registers joined, the first lowest."""
-        arrays = [self.pub.data[name] if name in self.pub.data else None for name, _ in registers]
+        fields = dict(self.pub.data.items())
+        arrays = [fields.get(name) for name, _ in registers]
         for (name, size), array in zip(registers, arrays):
             if not isinstance(array, BitArray):
                 raise MitigationError(
@@ -90,7 +91,7 @@ class Returned(NamedTuple):
             if (array.num_bits, array.size) != (size, rows) or not array.num_shots:
                 raise MitigationError(
                     f"Expected {rows} rows of {size} bits in register {name!r}, but the sampler "
-                    f"returned {array.size} rows of {array.num_bits} bits and {array.num_shots} shots."
+                    f"returned {array.size} rows, {array.num_bits} bits, {array.num_shots} shots."
                 )
         joined: Any = arrays[0] if len(arrays) == 1 else BitArray.concatenate_bits(arrays)
         return bits.from_bit_array(joined).reshape(rows, joined.num_shots, -1)

@@ -149,7 +149,8 @@ def _tilted(problem: Problem) -> Floats:
 
     Those means are well measured even where single strings are not.
     """
-    observed, rates = problem.counts / problem.counts.sum(), problem.channel.rates
+    observed: Floats = problem.counts / problem.counts.sum()
+    rates = problem.channel.rates
     if len(observed) * len(rates) > _MOST_TILTED_BITS:
         return observed
     centred = bits.unpack(problem.words, len(rates)).astype(float)
@@ -160,4 +161,4 @@ def _tilted(problem: Problem) -> Floats:
     covariance.flat[:: len(rates) + 1] += 1e-3  # Constant and copied bits make it singular.
     slopes = np.linalg.solve(covariance, wanted - means)
     weights = observed * np.maximum(1 + centred @ slopes, 0)
-    return weights / float(weights.sum())
+    return np.asarray(weights / float(weights.sum()))

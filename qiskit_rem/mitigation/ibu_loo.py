@@ -83,7 +83,7 @@ class _Unfolding:
         self.steps, self.change = 0, math.inf
 
     def _discount(self, values: Floats) -> Floats:
-        return values * values / (values + (self.sparsity + 1e-300))
+        return np.asarray(values * values / (values + (self.sparsity + 1e-300)))
 
     def step(self) -> None:
         from qiskit_rem._kernels.unfolding import back_project

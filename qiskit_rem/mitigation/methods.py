@@ -133,7 +133,8 @@ def check_feasible(method: str, channel: Channel, options: Mapping[str, Any]) ->
         else "Fit a 'tpn' or 'clusters' model, mitigate fewer bits, or use `expectation_value`."
     )
     raise MitigationError(
-        f"Method {method!r} cannot mitigate {channel.width} bits with this model: {reason}. {advice}"
+        f"Method {method!r} cannot mitigate {channel.width} bits with this model: "
+        f"{reason}. {advice}"
     )
 
 

@@ -130,10 +130,10 @@ def _gradient(
         known = np.array([-weights @ value(drawn ^ flip) for flip in flips])
         gradient = np.full(len(factor.weights), known[len(known) // 2 :].mean())
         gradient[likeliest] = known
-        return gradient / float(factor.weights.max())
-    rest, group = bits.distinct(drawn & ~bits.mask(part.bits, width))
+        return np.asarray(gradient / float(factor.weights.max()))
+    rest, index = bits.distinct(drawn & ~bits.mask(part.bits, width))
     states = bits.spread(np.arange(2**factor.size), part.bits, width)
     table = value((rest[:, None] | states).reshape(-1, rest.shape[1])).reshape(len(rest), -1)
     right = np.zeros_like(table)
-    right[group, to_codes(bits.unpack(drawn, width)[:, part.bits])] = weights
+    right[index, to_codes(bits.unpack(drawn, width)[:, part.bits])] = weights
     return -factor.gradient(factor.apply(table, inverse=True, transpose=True), right)

@@ -91,7 +91,7 @@ class ReadoutModel(HasProvenance):
         product = reduce(np.kron, [factor.matrix for _, factor in reversed(self._blocks)])
         order = [position for positions, _ in self._blocks for position in positions]
         index = to_codes(from_codes(np.arange(len(product)), self.num_qubits)[:, order])
-        return product[np.ix_(index, index)]
+        return np.asarray(product[np.ix_(index, index)])
 
     def marginal(self: _Model, qubits: Iterable[Label]) -> _Model:
         """The model of some of the qubits, in the order given.

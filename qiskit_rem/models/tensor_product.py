@@ -47,7 +47,7 @@ class TensorProductModel(ReadoutModel):
             pairs = np.empty(0)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not ((pairs >= 0) & (pairs <= 1)).all():
             raise MitigationError(
-                f"rates must be one pair (P(1|0), P(0|1)) per qubit, each from 0 to 1; got {rates!r}."
+                f"rates must be one pair (P(1|0), P(0|1)) per qubit, from 0 to 1; got {rates!r}."
             )
         return cls.from_matrices([rate_matrix(*pair) for pair in pairs], qubits)
 

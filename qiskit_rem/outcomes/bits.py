@@ -43,6 +43,11 @@ def to_strings(words: Words, width: int) -> list[str]:
     return text.tobytes().decode("ascii").split()
 
 
+def shorten(string: str) -> str:
+    """For display."""
+    return string if len(string) <= 20 else f"{string[:8]}...{string[-8:]}"
+
+
 def to_hex(words: Words) -> list[str]:
     return [format(int.from_bytes(row.tobytes(), "little"), "x") for row in words]
 

@@ -97,7 +97,7 @@ class Distribution:
 
     def _round(self, shots: int, rng: np.random.Generator | None) -> Ints:
         exact = project_to_simplex(self._values) * shots
-        whole = np.floor(exact + 1e-9).astype(np.int64)
+        whole: Ints = np.floor(exact + 1e-9).astype(np.int64)
         remainders = np.maximum(exact - whole, 0)
         missing = shots - int(whole.sum())
         if missing and rng is None:
@@ -112,7 +112,7 @@ class Distribution:
     def _sample(self, rng: np.random.Generator) -> Words:
         """The unbiased counts as shuffled shots."""
         index = np.repeat(np.arange(len(self._words)), self._round(self._shots, rng))
-        return self._words[rng.permutation(index)]
+        return np.take(self._words, rng.permutation(index), axis=0)
 
     def _as_dict(self, values: Floats | Ints) -> dict[str, Any]:
         keep = np.abs(values) > NEGLIGIBLE
@@ -121,10 +121,7 @@ class Distribution:
     def __repr__(self) -> str:
         top = np.argsort(-self._values, kind="stable")[:3]
         keys = bits.to_strings(self._words[top], self._num_bits)
-        shown = [
-            f"{key if len(key) <= 20 else key[:8] + '...' + key[-8:]}: {value:.4f}"
-            for key, value in zip(keys, self._values[top])
-        ]
+        shown = [f"{bits.shorten(key)}: {value:.4f}" for key, value in zip(keys, self._values[top])]
         more = ", ..." if len(self._values) > len(top) else ""
         return (
             f"<Distribution of {self._num_bits} bits, {self._shots} shots, by {self._method}: "

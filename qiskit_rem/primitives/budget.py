@@ -43,14 +43,12 @@ def choose_masks(
     active = [bit for bit, label in enumerate(labels) if label is not None]
     count, flips = masks_wanted(len(active), shots), dict(known)
     measured = [label for label in labels if label is not None]
+    chosen: Bits = np.empty((0, len(active)), np.uint8)
     # Two readings of one qubit need independent flips.
     if len(set(measured)) == len(measured) and all(label in flips for label in measured):
-        chosen = np.array([list(flips[label].encode()) for label in measured], np.uint8).T & 1
-        chosen = chosen[np.sort(np.unique(chosen, axis=0, return_index=True)[1])]
-        enough = min(count, _USUAL_MASKS // 4)
-        if len(chosen) < enough or len(chosen) & (len(chosen) - 1):
-            chosen = balanced_masks(len(active), count, rng)
-    else:
+        rows = np.array([[int(flip) for flip in flips[q]] for q in measured], np.uint8).T
+        chosen = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    if len(chosen) < min(count, _USUAL_MASKS // 4) or len(chosen) & (len(chosen) - 1):
         chosen = balanced_masks(len(active), count, rng)
     masks = np.zeros((min(count, len(chosen)), len(labels)), np.uint8)
     masks[:, active] = chosen[:count]

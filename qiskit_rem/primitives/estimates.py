@@ -44,7 +44,8 @@ def estimate_pub(
                 sums[value][record["model"]].add(moments)
                 progress.advance()
 
-    columns, doubts = np.zeros((4, len(pub["constants"]))), []
+    columns = np.zeros((4, len(pub["constants"])))
+    doubts: list[str] = []
     for value, constant in enumerate(pub["constants"]):
         parts = [moments.estimate(models[k]) for k, moments in sums[value].items()]
         estimate = Estimate(

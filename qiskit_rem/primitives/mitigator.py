@@ -82,7 +82,7 @@ class Mitigator:
         check: Callable[[Task, ReadoutModel | None], None],
         executor: Executor | None = None,
     ) -> MitigatedJob:
-        """Send the tasks. `fit` is the kind of model for twirled data, and `check` may refuse one."""
+        """Send the tasks. `fit` is the kind of model for twirled data; `check` may refuse one."""
         plans = [self._plan(task) for task in tasks]
         for plan in plans:
             check(plan.task, plan.source if isinstance(plan.source, ReadoutModel) else None)
@@ -195,15 +195,14 @@ class Mitigator:
     ) -> tuple[list[Sheet], list[Bits]]:
         masks = []
         for plan in plans:
-            known = (
-                plan.source.masks
-                if isinstance(plan.source, Entry)
-                else plan.source._provenance.masks
-            )  # type: ignore[union-attr]
+            assert plan.source is not None
+            about = plan.source if isinstance(plan.source, Entry) else plan.source._provenance
             labels = plan.task.labels
             blank = np.zeros((1, len(labels)), np.uint8)
             masks.append(
-                budget.choose_masks(labels, plan.task.shots, known, rng) if plan.flipped else blank
+                budget.choose_masks(labels, plan.task.shots, about.masks, rng)
+                if plan.flipped
+                else blank
             )
         host = self._host([plan for plan in plans if plan.source is new]) if builder else None
         sheets: list[Sheet] = []

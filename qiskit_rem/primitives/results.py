@@ -66,7 +66,7 @@ class MitigatedPubResult(SamplerPubResult):
             return self._distributions[(positions if loc is None else positions[loc]).item()]
         except (IndexError, ValueError):
             raise MitigationError(
-                f"Expected the location of one point in a sweep of shape {positions.shape}, got {loc!r}."
+                f"Expected one location in a sweep of shape {positions.shape}, got {loc!r}."
             ) from None
 
     def __repr__(self) -> str:

@@ -140,7 +140,7 @@ def _plain_order(
         records.append(task.record(np.zeros((1, len(task.labels)), np.uint8), flag, number))
         tagged.append(returned._replace(tag={"task": number, "first": 0, "count": points}))
     models = [{"twirled": record["twirled"]} for record in records]
-    order = {"kind": "sampler", "method": "auto", "options": {}, "time": None}
+    order: Json = {"kind": "sampler", "method": "auto", "options": {}, "time": None}
     return {**order, "tasks": records, "models": models}, tagged
 
 

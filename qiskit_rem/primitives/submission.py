@@ -67,7 +67,7 @@ class Submission:
                 if not self.jobs:
                     raise
                 error = MitigationError(
-                    f"Job {len(self.jobs) + 1} of {len(pubs)} could not be submitted: {cause}. Jobs "
+                    f"Job {len(self.jobs) + 1} of {len(pubs)} was not accepted: {cause}. Jobs "
                     f"{self.job_id()} were, and still run; this error's `jobs` holds them."
                 )
                 error.jobs = tuple(self.jobs)  # type: ignore[attr-defined]
@@ -118,7 +118,7 @@ class Submission:
                 tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in result]
                 if not all(tags):
                     raise MitigationError(
-                        f"The sampler returned {len(result)} results for {len(self._tags[index])} PUBs."
+                        f"Only {len(result)} results came for {len(self._tags[index])} PUBs."
                     )
             job_id = job_id_of(self.jobs[index])
             found += [Returned(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, result)]

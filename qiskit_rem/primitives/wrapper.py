@@ -33,7 +33,8 @@ class Wrapper:
         return self._mitigator.calibration
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {type(self.inner).__name__}, {self.model or 'calibrating itself'}>"
+        noise = self.model or "calibrating itself"
+        return f"<{type(self).__name__} on {type(self.inner).__name__}, {noise}>"
 
 
 def coerce_pubs(pubs: Iterable[Any], coerce: Callable[[Any], _Pub]) -> list[_Pub]:

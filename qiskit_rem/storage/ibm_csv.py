@@ -52,6 +52,8 @@ def read_ibm_csv(text: str) -> TensorProductModel:
     unknown = []
     filled = max(k for k, name in enumerate(header) if name.strip()) + 1
     for line, row in rows:
+        if not any(re.search(r"\d", row[k]) for k in (qubit_column, *given) if k < len(row)):
+            continue  # Units, or a note.
         # A stray separator, such as a decimal comma, would shift every later cell.
         if any(cell.strip() for cell in row[len(header) :]) or len(row) <= max(
             *given, qubit_column

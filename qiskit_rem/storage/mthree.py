@@ -1,6 +1,5 @@
 """mthree's calibration files."""
 
-from numbers import Real
 from typing import Any
 
 from qiskit_rem.errors import MitigationError
@@ -15,7 +14,7 @@ def read_mthree(document: Any) -> TensorProductModel:
 
     The older format is that list alone. `shots` counts as the shots per prepared value.
     """
-    fields = {"cals": document} if isinstance(document, list) else document
+    fields: Any = {"cals": document} if isinstance(document, list) else document
     entries = fields["cals"] if isinstance(fields["cals"], list) else []
     found = {qubit: entry for qubit, entry in enumerate(entries) if entry is not None}
     if not found:
@@ -24,9 +23,9 @@ def read_mthree(document: Any) -> TensorProductModel:
     matrices = [read_matrix(entry, f"The matrix of qubit {q}", 1) for q, entry in found.items()]
     shots = fields.get("shots")
     if shots is not None and (
-        isinstance(shots, bool) or not isinstance(shots, Real) or not 1 <= shots < 2**62
+        isinstance(shots, bool) or not isinstance(shots, int | float) or not 1 <= shots < 2**62
     ):
         raise MitigationError(f"Its shots must be a positive number, got {shots!r}.")
-    total = None if shots is None else int(float(shots))
+    total = None if shots is None else int(shots)
     provenance = Provenance(fields.get("backend"), read_time(fields.get("timestamp")), None, total)
     return TensorProductModel._build(qubits, matrices, provenance, total)

@@ -24,6 +24,8 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8"):
             raise MitigationError(f"It is damaged or cut short: not valid {encoding}.") from None
+        if data.removeprefix(codecs.BOM_UTF8).lstrip().startswith((b"{", b"[")):
+            raise MitigationError("It is JSON, but not valid UTF-8. Save it as UTF-8.") from None
         # All that is read from a table is ASCII, on which Windows code pages agree.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")

@@ -136,4 +136,4 @@ def draw(cumulative: Floats, starts: Ints, uniform: Floats) -> Ints:
 
     Column c sums to one, so it owns the interval from c to c + 1.
     """
-    return np.searchsorted(cumulative, starts + np.clip(uniform, 1e-9, 1 - 1e-9))
+    return np.asarray(np.searchsorted(cumulative, starts + np.clip(uniform, 1e-9, 1 - 1e-9)))

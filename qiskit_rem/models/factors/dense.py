@@ -46,7 +46,7 @@ def read_matrix(value: Any, name: str, size: int | None = None) -> Floats:
             + ("Its rows do: transpose it." if by_row else "Divide each column by its sum.")
         )
     matrix = np.maximum(matrix, 0)
-    return matrix / sums if np.abs(sums - 1).max() > 1e-12 else matrix
+    return np.asarray(matrix / sums if np.abs(sums - 1).max() > 1e-12 else matrix)
 
 
 class DenseFactor(Factor):
@@ -102,7 +102,7 @@ class DenseFactor(Factor):
 
     @cached_property
     def _cumulative(self) -> Floats:
-        return (np.cumsum(self._entries.T, axis=1) + np.arange(2**self.size)[:, None]).ravel()
+        return np.ravel(np.cumsum(self._entries.T, axis=1) + np.arange(2**self.size)[:, None])
 
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
         picks = draw(self._cumulative, to_codes(prepared), rng.random(len(prepared)))

@@ -55,7 +55,7 @@ class MarkovFactor(Factor):
         index: list[Any] = [slice(None)] * (self.size + 1)
         for place, bit in enumerate(group):
             index[self.size - bit] = (state >> place) & 1
-        return rows.reshape(-1, *[2] * self.size)[tuple(index)]
+        return np.asarray(rows.reshape(-1, *[2] * self.size)[tuple(index)])
 
     @cached_property
     def _escape_rates(self) -> Floats:

@@ -1,0 +1,38 @@
+# Each target installs what it needs into a virtual environment of its own, .venv-<target>.
+PYTHON ?= python3
+
+.PHONY: demo test lint docs notebooks bench clean
+.PRECIOUS: .venv-%/installed
+
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".$(if $(filter demo,$*),,[$*])"
+	touch $@
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python examples/quick_start.py
+
+test: .venv-test/installed
+	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
+
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
+
+# Runs copies. To refresh the committed outputs: make notebooks FLAGS=--inplace
+notebooks: .venv-notebooks/installed
+	PATH="$(CURDIR)/.venv-notebooks/bin:$$PATH" jupyter execute $(FLAGS) notebooks/*.ipynb
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.accuracy
+	.venv-bench/bin/python -m benchmarks.speed
+	.venv-bench/bin/python -m benchmarks.estimator
+	.venv-bench/bin/python -m benchmarks.large
+	.venv-bench/bin/python -m benchmarks.scan
+
+clean:
+	rm -rf .venv-* docs/_build

@@ -1,0 +1,1 @@
+"""Figures. matplotlib is optional, and imported on first use."""

@@ -1,0 +1,37 @@
+"""What the figures share."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from qiskit_rem._types import Floats
+from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.report import measured_rates
+from qiskit_rem.models.base import check_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TICKS = 16
+
+
+def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib. Run `pip install matplotlib`.") from error
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def set_ticks(axis: Any, labels: Sequence[object], **style: Any) -> None:
+    """Label positions 0, 1, ... , or every few of them."""
+    step = -(-len(labels) // _MOST_TICKS)
+    axis.set_ticks(range(0, len(labels), step), [str(label) for label in labels[::step]], **style)
+
+
+def rates_of(source: Any) -> tuple[Floats, Floats | None]:
+    """The error rates of a calibration or a model, and for a calibration their intervals."""
+    if isinstance(source, Calibration):
+        return measured_rates(source)
+    return check_model(source).error_rates, None

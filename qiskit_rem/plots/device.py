@@ -1,0 +1,77 @@
+"""Errors on a device's coupling map."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap
+
+from qiskit_rem._types import Floats, Ints
+from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import show
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.plots.common import axes, rates_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_device(
+    source: Calibration | ReadoutModel,
+    backend: BackendV2 | CouplingMap,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each qubit's mean readout error on a backend's coupling map. Qubits without one are white."""
+    rates = rates_of(source)[0].mean(axis=1)
+    coupling = getattr(backend, "coupling_map", backend)
+    if not isinstance(coupling, CouplingMap) or not coupling.size():
+        raise MitigationError(f"Expected a CouplingMap or a backend with one, got {backend!r}.")
+    errors = {q: rate for q, rate in zip(source.qubits, rates) if isinstance(q, int)}
+    if not errors or max(errors) >= coupling.size():
+        raise MitigationError(
+            f"Expected qubits among the device's {coupling.size()}, got {show(source.qubits)}."
+        )
+    edges = np.array(coupling.get_edges(), np.int32).reshape(-1, 2)
+    points, large = _layout(edges, coupling.size()), coupling.size() > 30
+
+    ax = axes(ax, (9, 7) if large else (6, 3.5))
+    ax.plot(*points[edges].T, color="0.75", lw=1.5, zorder=1)
+    values = np.maximum(list(errors.values()), 1e-3)
+    low, high = values.min() / 1.2, values.max() * 1.2
+    style: dict[str, Any] = {"s": 190 if large else 420, "edgecolors": "0.4", "zorder": 2}
+    ax.scatter(points[:, 0], points[:, 1], c="white", **style)
+    x, y = points[list(errors)].T
+    dots = ax.scatter(x, y, c=values, cmap="YlOrRd", norm="log", vmin=low, vmax=high, **style)
+    for qubit, (x, y) in enumerate(points):
+        color = "white" if errors.get(qubit, 0) > low**0.3 * high**0.7 else "black"
+        ax.text(x, y, str(qubit), ha="center", va="center", fontsize=6 if large else 9, color=color)
+    ax.set_aspect("equal", "datalim")
+    ax.set_axis_off()
+    ax.figure.colorbar(dots, ax=ax, label="Mean readout error", shrink=0.8)
+    return ax
+
+
+def _layout(edges: Ints, size: int) -> Floats:
+    """Shape (size, 2): points whose distances follow those in the graph.
+
+    Backends carry no coordinates, and spring layouts fold a lattice. This is classical scaling
+    refined by stress majorisation.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import shortest_path
+
+    graph = coo_array((np.ones(len(edges)), tuple(edges.T)), (size, size)).tocsr()
+    apart = shortest_path(graph, directed=False, unweighted=True)
+    apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1
+    centring = np.eye(size) - 1 / size
+    values, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
+    points: Floats = (vectors * np.sqrt(np.abs(values)))[:, [-1, -min(size, 2)]]
+    points += np.random.default_rng(0).normal(0, 1e-3, points.shape)
+    weights = np.divide(1, apart**2, out=np.zeros_like(apart), where=apart > 0)
+    solve = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
+    for _ in range(100):
+        pulls = weights * apart / (np.linalg.norm(points[:, None] - points, axis=2) + 1e-9)
+        points = solve @ (np.diag(pulls.sum(axis=1)) - pulls) @ points
+    return points

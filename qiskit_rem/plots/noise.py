@@ -1,0 +1,74 @@
+"""Error rates, response matrices and correlations."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qiskit_rem.calibration.correlations import error_correlations
+from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.factors.dense import read_matrix
+from qiskit_rem.plots.common import axes, rates_of, set_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MATRIX_BITS = 10
+
+
+def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = None) -> "Axes":
+    """Each qubit's P(1|0) and P(0|1). A calibration also shows 95% intervals."""
+    rates, intervals = rates_of(source)
+    many = len(rates) > 30
+    ax = axes(ax, (10 if many else 6, 3.5))
+    for state, name in enumerate(("P(read 1 | 0)", "P(read 0 | 1)")):
+        bars = None if intervals is None else np.abs(intervals[:, state].T - rates[:, state])
+        at = np.arange(len(rates)) + 0.2 * state - 0.1
+        ax.errorbar(
+            at, rates[:, state], bars, fmt="os"[state], ms=3 if many else 5, lw=1, label=name
+        )
+    if rates.max() > 20 * np.median(rates) > 0:
+        # One bad qubit would flatten all the others.
+        ax.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
+    ax.set_ylim(bottom=0)
+    set_ticks(ax.xaxis, source.qubits)
+    ax.set(xlabel="Qubit", ylabel="Error rate")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    return ax
+
+
+def plot_response_matrix(model: ReadoutModel | ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """``A[observed, prepared]`` of a model or a matrix of up to 10 qubits, on a log scale."""
+    if isinstance(model, ReadoutModel) and model.num_qubits > _MOST_MATRIX_BITS:
+        raise MitigationError(
+            f"A response matrix can be drawn for up to {_MOST_MATRIX_BITS} qubits, got "
+            f"{model.num_qubits}. Pass `model.marginal(qubits)`."
+        )
+    matrix = model.matrix() if isinstance(model, ReadoutModel) else read_matrix(model, "The matrix")
+    ax = axes(ax, (5.5, 4.5))
+    image = ax.imshow(np.maximum(matrix, 1e-4), norm="log", vmin=1e-4, vmax=1, cmap="magma_r")
+    states = [format(k, f"0{len(matrix).bit_length() - 1}b") for k in range(len(matrix))]
+    set_ticks(ax.xaxis, states, rotation=90, family="monospace", fontsize=8)
+    set_ticks(ax.yaxis, states, family="monospace", fontsize=8)
+    ax.set(xlabel="Prepared", ylabel="Observed")
+    ax.figure.colorbar(image, ax=ax, label="Probability", extend="min")
+    return ax
+
+
+def plot_correlations(calibration: Calibration, *, ax: "Axes | None" = None) -> "Axes":
+    """The correlation of each two qubits' errors, given the states that they were prepared in."""
+    if not isinstance(calibration, Calibration):
+        raise MitigationError(f"Expected a Calibration, got {type(calibration).__name__}.")
+    matrix = error_correlations(calibration._readings)
+    np.fill_diagonal(matrix, 0)
+    # A floor on the scale keeps sampling noise pale.
+    limit = max(float(np.abs(matrix).max()), 0.1)
+    ax = axes(ax, (5.5, 4.5))
+    image = ax.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu_r", interpolation="nearest")
+    set_ticks(ax.xaxis, calibration.qubits, rotation=90 * (calibration.num_qubits > 16))
+    set_ticks(ax.yaxis, calibration.qubits)
+    ax.set(xlabel="Qubit", ylabel="Qubit")
+    ax.figure.colorbar(image, ax=ax, label="Correlation of errors")
+    return ax

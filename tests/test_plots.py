@@ -1,0 +1,77 @@
+"""Figures show the numbers that they were given."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from qiskit.transpiler import CouplingMap
+
+import qiskit_rem as rem
+from tests.support import COUNTS, MODEL, RATES
+from tests.test_fits import CORRELATED, calibration_of
+
+
+@pytest.fixture
+def ax():
+    ax = Figure().subplots()
+    yield ax
+    ax.figure.draw_without_rendering()
+
+
+def test_distribution(ax):
+    assert rem.plot_distribution(COUNTS, rem.mitigate(COUNTS, MODEL, [0, 1]), top=2, ax=ax) is ax
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["01", "00", "all others"]
+    assert [bar.get_height() for bar in ax.patches] == pytest.approx([0.76, 0.19, 0.05, 1, 0, 0])
+
+
+def test_long_strings_get_distinct_labels(ax):
+    counts = {0: 90, 2**50: 10}
+    model = rem.TensorProductModel.from_error_rates([(0, 0)] * 100)
+    rem.plot_distribution(counts, rem.mitigate(counts, model), ax=ax)
+    labels = [label.get_text() for label in ax.get_xticklabels()]
+    assert labels == ["#1: 00000000...00000000", "#2: #1, flip [50]"]
+
+
+def test_error_rates(ax):
+    assert rem.plot_error_rates(calibration_of(MODEL.matrix(), seed=None), ax=ax) is ax
+    shown = np.array([container.lines[0].get_ydata() for container in ax.containers], float)
+    assert pytest.approx(np.array(RATES)) == shown.T
+    assert all(container.has_yerr for container in ax.containers)
+
+
+def test_response_matrix(ax):
+    assert rem.plot_response_matrix(MODEL, ax=ax) is ax
+    assert np.asarray(ax.images[0].get_array()) == pytest.approx(MODEL.matrix(), abs=1e-4)
+
+
+def test_correlations(ax):
+    assert rem.plot_correlations(calibration_of(CORRELATED), ax=ax) is ax
+    assert np.argwhere(ax.images[0].get_array() > 0.05).tolist() == [[0, 2], [2, 0]]
+
+
+def test_device(ax):
+    assert rem.plot_device(MODEL.marginal([2, 0]), CouplingMap.from_line(4), ax=ax) is ax
+    every, measured = ax.collections
+    assert measured.get_array().tolist() == pytest.approx([0.03, 0.15])
+    assert np.linalg.norm(np.diff(every.get_offsets(), axis=0), axis=1) == pytest.approx(
+        1, abs=0.01
+    )
+    assert (measured.get_offsets() == every.get_offsets()[[2, 0]]).all()
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: rem.plot_distribution(COUNTS, COUNTS), "Distribution"),
+        (lambda: rem.plot_correlations(MODEL), "Calibration"),
+        (lambda: rem.plot_device(MODEL, CouplingMap.from_line(2)), "device's 2"),
+        (
+            lambda: rem.plot_response_matrix(
+                rem.TensorProductModel.from_error_rates([(0, 0)] * 11)
+            ),
+            "marginal",
+        ),
+    ],
+)
+def test_bad_input(draw, message):
+    with pytest.raises(rem.MitigationError, match=message):
+        draw()
