@@ -1,5 +1,9 @@
 """The accuracy of distributions, against raw counts and mthree."""
 
+import itertools
+
+import numpy as np
+
 import qiskit_rem as rem
 from benchmarks.cases import brooklyn, simulated
 from benchmarks.common import peer, peer_probabilities, table
@@ -10,6 +14,13 @@ WIDTHS = {
     "flat": (4, 8, 12, 20),
     "product": (4, 12, 20, 40, 60),
     "QAOA": (4, 12, 20, 40),
+}
+SURVEY = {
+    "GHZ": (6, 16, 24, 40),
+    "200 strings": (8, 10, 16, 30),
+    "flat": (4, 6, 8, 10, 12, 13, 14, 16),
+    "QAOA": (6, 10, 14, 18),
+    "product": (10, 16, 20, 24, 28, 32, 36, 40, 50),
 }
 
 
@@ -42,6 +53,20 @@ def real_rows():
         yield width, f"{unbiased.value:.4f}", *(f"{share:.1%}" for share in shares), ours.method
 
 
+def survey_rows():
+    """Other shots and error rates. Our m3 stands in for mthree, which it matches."""
+    cases = [(kind, width) for kind, widths in SURVEY.items() for width in widths]
+    settings = list(itertools.product((2048, 8192, 30_000), (0.005, 0.02, 0.05), cases))
+    for shots, error, (kind, width) in settings:
+        rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * error
+        case = simulated(kind, width, shots, rates=rates, seed=7)
+        found = [rem.mitigate(case.counts, case.model, method=m) for m in ("m3", "auto")]
+        raw, m3, auto = map(case.overlap, (case.counts, *(f.probabilities() for f in found)))
+        if auto < max(raw, m3) - 0.01:
+            yield case.name, shots, f"{error:.1%}", *(f"{x:.3f}" for x in (raw, m3, auto))
+    yield f"out of {len(settings)} cases", *[""] * 5
+
+
 def main():
     table(
         "Overlap with the truth",
@@ -53,6 +78,8 @@ def main():
         ["Qubits", "Unbiased", "Raw", "mthree", "auto", "Method chosen"],
         real_rows(),
     )
+    header = ["Outcomes", "Shots", "Error", "Raw", "m3", "auto"]
+    table("A wider survey: every case lost by over 0.01", header, survey_rows())
 
 
 if __name__ == "__main__":

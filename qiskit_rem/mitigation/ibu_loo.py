@@ -19,6 +19,7 @@ _EXTINCT = 1e-3
 _MOST_PAIRS_SCANNED = 2**32
 _FEWEST_SOURCES = 2**13
 _UNDAMPED_STEPS, _DAMPED_STEP = 6, 0.7
+_TOLERANCE, _MOST_STEPS = 1e-4, 1000
 _MILD, _STRONG = 0.35, 4.0
 _TRIAL_AFTER, _TRIAL_STEPS = 13, 20
 
@@ -27,8 +28,8 @@ def ibu_loo(
     problem: Problem,
     *,
     sparsity: float | None = None,
-    tolerance: float = 1e-4,
-    max_iterations: int = 1000,
+    tolerance: float = _TOLERANCE,
+    max_iterations: int = _MOST_STEPS,
 ) -> Solution:
     """IBU on the observed strings, with each shot's own contribution left out.
 
@@ -45,30 +46,14 @@ def ibu_loo(
     A large `sparsity` removes strings that stand only a little above the noise. By default it
     is used if the answer then blames no more flips on readout than the model makes.
     """
-    state = _Unfolding(problem, _MILD if sparsity is None else sparsity)
-    with Progress("Unfolding", None) as progress:
-
-        def advance(unfolding: _Unfolding, until: int) -> None:
-            while unfolding.change >= tolerance and unfolding.steps < min(until, max_iterations):
-                unfolding.step()
-                progress.advance()
-
-        if sparsity is None:
-            advance(state, _TRIAL_AFTER)
-            trial = copy.copy(state)
-            trial.sparsity = _STRONG
-            advance(trial, _TRIAL_AFTER + _TRIAL_STEPS)
-            if trial.steps > state.steps and trial.excess_flips() < 3:
-                state = trial
-        advance(state, max_iterations)
-    shots = float(state.counts.sum())
-    values = state.soft / state.soft.sum()
-    solution = iterated("ibu_loo", state.words, values, state.steps, state.change, tolerance)
-    details = {"sparsity": state.sparsity, "unexplained": state.unexplained / shots}
-    return solution._replace(details={**solution.details, **details})
+    if sparsity is None:
+        return Unfolding.adapted(problem, tolerance, max_iterations).solve(
+            tolerance, max_iterations
+        )
+    return Unfolding(problem, sparsity).solve(tolerance, max_iterations)
 
 
-class _Unfolding:
+class Unfolding:
     """Steps replace arrays and never change them, so a shallow copy can run on alone."""
 
     def __init__(self, problem: Problem, sparsity: float) -> None:
@@ -82,10 +67,40 @@ class _Unfolding:
         self.sparsity, self.unexplained = sparsity, float(self.counts.sum()) / 2
         self.steps, self.change = 0, math.inf
 
+    @classmethod
+    def adapted(
+        cls, problem: Problem, tolerance: float = _TOLERANCE, most_steps: int = _MOST_STEPS
+    ) -> "Unfolding":
+        """Far enough along to have chosen its sparsity."""
+        state = cls(problem, _MILD)
+        state._advance(tolerance, min(_TRIAL_AFTER, most_steps))
+        trial = copy.copy(state)
+        trial.sparsity = _STRONG
+        trial._advance(tolerance, min(_TRIAL_AFTER + _TRIAL_STEPS, most_steps))
+        return trial if trial.steps > state.steps and trial._excess_flips() < 3 else state
+
+    @property
+    def sparse(self) -> bool:
+        return self.sparsity == _STRONG
+
+    def solve(self, tolerance: float = _TOLERANCE, most_steps: int = _MOST_STEPS) -> Solution:
+        self._advance(tolerance, most_steps)
+        values = self.soft / self.soft.sum()
+        solution = iterated("ibu_loo", self.words, values, self.steps, self.change, tolerance)
+        unexplained = self.unexplained / float(self.counts.sum())
+        details = {**solution.details, "sparsity": self.sparsity, "unexplained": unexplained}
+        return solution._replace(details=details)
+
+    def _advance(self, tolerance: float, until: int) -> None:
+        with Progress("Unfolding", None) as progress:
+            while self.change >= tolerance and self.steps < until:
+                self._step()
+                progress.advance()
+
     def _discount(self, values: Floats) -> Floats:
         return np.asarray(values * values / (values + (self.sparsity + 1e-300)))
 
-    def step(self) -> None:
+    def _step(self) -> None:
         from qiskit_rem._kernels.unfolding import back_project
 
         background = max(math.ldexp(max(self.unexplained, 1), -self._width), 1e-290)
@@ -117,7 +132,7 @@ class _Unfolding:
             self.words, self.words[sources], weights, own, cutoff, position
         )[0]
 
-    def excess_flips(self) -> float:
+    def _excess_flips(self) -> float:
         """The flips blamed on readout less those that the model makes, in standard deviations."""
         starts, columns, values, _ = self._matrix
         rows = np.repeat(np.arange(len(self.words)), np.diff(starts))
