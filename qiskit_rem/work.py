@@ -67,6 +67,22 @@ def _default_threads() -> int:
     return os.cpu_count() or 1
 
 
+class Lock:
+    """A re-entrant lock that lets its owner be copied and pickled: the copy gets a new one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lock, ()
+
+
 class Progress:
     """A tqdm bar that is only created once the work has proved long."""
 

@@ -165,6 +165,15 @@ def test_calibration_joins_the_job_is_reported_and_is_reused():
     assert sampler.run([prepared("0000")]).result().metadata["calibration_shots"] > 0
 
 
+def test_a_pickled_wrapper_keeps_its_calibration():
+    sampler = rem.MitigatedSampler(ideal_sampler(), calibration_shots=100, seed=1)
+    sampler.run([ghz(2)]).result()
+    assert (
+        pickle.loads(pickle.dumps(sampler)).run([ghz(2)]).result().metadata["calibration_shots"]
+        == 0
+    )
+
+
 def test_an_old_calibration_is_replaced():
     sampler = rem.MitigatedSampler(Cloud(), max_age=1e-6, calibration_shots=500, seed=1)
     assert all(sampler.run([ghz(2)]).result().metadata["calibration_shots"] for _ in range(2))

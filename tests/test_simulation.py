@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
 
 import qiskit_rem as rem
 from tests.support import MODEL, as_vector, ideal_sampler, prepared, random_model, shares
@@ -31,6 +32,23 @@ def test_aer_gets_each_qubits_own_rates():
         .data.meas
     )
     assert shots.to_bool_array("little").mean(axis=0) == pytest.approx([0.8, 1, 0.02], abs=0.006)
+
+
+@pytest.mark.parametrize("fake", [FakeManilaV2, FakeSherbrooke, FakeFez])
+def test_a_readout_simulator_runs_its_devices_gates(fake):
+    device = fake()
+    simulator = rem.readout_simulator(device, seed_simulator=1)
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.barrier()
+    circuit.cx(0, 1)
+    circuit.measure_all()
+    exact = rem.TensorProductModel.from_backend(device, [0, 1]).matrix()[3, 3]
+    for target in (device, simulator):
+        isa = transpile(circuit, target, initial_layout=[0, 1], seed_transpiler=1)
+        assert simulator.run(isa, shots=10_000).result().get_counts()["11"] == pytest.approx(
+            10_000 * exact, abs=120
+        )
 
 
 def test_what_cannot_be_simulated_is_refused():

@@ -12,9 +12,10 @@ from qiskit_rem.labels import Label
 from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.primitives.cache import Masks
 
-# A row costs upload and set-up time, so it should carry at least this many shots.
-_FEWEST_SHOTS_PER_ROW = 16
-_USUAL_MASKS = 64
+# A row costs upload and set-up time. Only a small calibration makes rows shorter than usual.
+_USUAL_SHOTS_PER_ROW, _FEWEST_SHOTS_PER_ROW = 64, 16
+_MOST_CALIBRATION_ROWS = 512
+_FEWEST_MASKS, _USUAL_MASKS = 8, 64
 
 
 def _power_of_two_below(value: int) -> int:
@@ -22,7 +23,7 @@ def _power_of_two_below(value: int) -> int:
 
 
 def masks_wanted(width: int, shots: int) -> int:
-    affordable = max(shots // _FEWEST_SHOTS_PER_ROW, min(shots, _FEWEST_SHOTS_PER_ROW), 2)
+    affordable = max(shots // _USUAL_SHOTS_PER_ROW, min(shots, _FEWEST_MASKS), 2)
     return min(mask_count(width), _power_of_two_below(affordable))
 
 
@@ -72,6 +73,5 @@ def rows_per_point(masks: int, shots: int, flipped: bool, calibration_row: int |
 def shots_per_row(shots: int, rows: int, all_rows: int, budget: int | None) -> int:
     """Tiny experiments take spare shots, where that saves a calibration thousands of rows."""
     each = math.ceil(shots / rows)
-    if budget is not None and _FEWEST_SHOTS_PER_ROW * all_rows <= budget:
-        return max(each, min(_FEWEST_SHOTS_PER_ROW, math.ceil(budget / MOST_SHOTS_PER_ROW)))
-    return each
+    floor = min(_USUAL_SHOTS_PER_ROW, (budget or 0) // _MOST_CALIBRATION_ROWS)
+    return max(each, floor) if 4 * floor * all_rows <= (budget or 0) else each

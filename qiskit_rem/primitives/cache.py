@@ -1,7 +1,6 @@
 """The calibrations that a wrapper has made, finished or still queued."""
 
 import contextlib
-import threading
 from collections.abc import Collection
 
 from qiskit_rem.calibration.record import Calibration
@@ -10,6 +9,7 @@ from qiskit_rem.labels import Label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
 from qiskit_rem.primitives.submission import Submission, state_of
+from qiskit_rem.work import Lock
 
 Masks = tuple[tuple[Label, str], ...]
 
@@ -22,7 +22,7 @@ class Entry:
         self.submission: Submission | None = None
         self.finished: Calibration | None = None
         self._models: dict[tuple[str, bool], ReadoutModel] = {}
-        self._lock = threading.RLock()
+        self._lock = Lock()
 
     def calibration(self) -> Calibration:
         """Waits for the job."""

@@ -1,7 +1,6 @@
 """What can be learnt about the wrapped sampler, by its behaviour rather than its import name."""
 
 import copy
-import threading
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit_rem.circuits.gates import Gates
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.provenance import device_name, is_simulator
+from qiskit_rem.work import Lock
 
 _USUAL_SHOTS = 1024
 # Past this, a simulator given product states is spared its dense state vector.
@@ -35,6 +35,7 @@ def sampler_for(backend: BackendV2, seed: int | None, product_qubits: int = 0) -
         own_seed = _option(backend, "options.seed_simulator")
         options["seed_simulator"] = seed if own_seed is None else own_seed
         automatic = _option(backend, "options.method") in (None, "automatic")
+        automatic = automatic and "basic_provider" not in type(backend).__module__
         if product_qubits > _DENSE_QUBITS and automatic:
             options["run_options"] = {"method": "matrix_product_state"}
     return BackendSamplerV2(backend=backend, options=options)
@@ -64,7 +65,7 @@ class Inner:
             backend = backend()
         self.backend = backend if isinstance(backend, BackendV2) else None
         self.name, self.gates = device_name(self.backend), Gates(self.backend)
-        self._jobs, self._lock = 0, threading.Lock()
+        self._jobs, self._lock = 0, Lock()
 
     @property
     def default_shots(self) -> int:

@@ -1,6 +1,5 @@
 """The job that both wrappers return."""
 
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -13,6 +12,7 @@ from qiskit_rem.errors import MitigationError, MitigationWarning
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.finish import finish, raw_result
 from qiskit_rem.primitives.submission import Submission, state_of
+from qiskit_rem.work import Lock
 
 # The status of several jobs is the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
@@ -39,7 +39,7 @@ class MitigatedJob(BasePrimitiveJob):
             executor,
         )
         self._result: PrimitiveResult | None = None
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     @property
     def inner_jobs(self) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
 """What both wrappers do: choose models and masks, add calibration, and submit."""
 
 import math
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from qiskit_rem.primitives.inner import Inner
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.submission import Submission
 from qiskit_rem.primitives.tasks import Task
+from qiskit_rem.work import Lock
 
 _DEFAULT_REUSE_SECONDS = 3600.0
 # IBM's sampler gives this many shots to one mask.
@@ -54,7 +54,9 @@ class Mitigator:
         max_age: float | timedelta | None,
         seed: Seed,
     ) -> None:
-        if not isinstance(twirl, bool) and twirl != "auto":
+        if isinstance(twirl, bool | np.bool_):
+            twirl = bool(twirl)
+        elif twirl != "auto":
             raise MitigationError(f"twirl must be True, False or 'auto', got {twirl!r}.")
         if isinstance(max_age, timedelta):
             max_age = max_age.total_seconds()
@@ -66,7 +68,7 @@ class Mitigator:
         self.inner = Inner(sampler, None if seed is None else int(self._rng.integers(2**30)))
         self._entries: list[Entry] = []
         self._forms: dict[bool, ReadoutModel] = {}
-        self._lock = threading.Lock()
+        self._lock = Lock()
         if self.model is not None and twirl is False:
             self._given_model(self.inner.twirls, "twirl is False")
 

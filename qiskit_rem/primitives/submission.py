@@ -1,7 +1,6 @@
 """Packing sheets into jobs within the service's limits, and fetching each result once."""
 
 import inspect
-import threading
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ from qiskit_rem.circuits.sheets import Returned, Sheet, job_id_of, read_tag
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.primitives.inner import Inner
+from qiskit_rem.work import Lock
 
 _POLL_SECONDS = 0.02
 
@@ -59,7 +59,7 @@ class Submission:
         pubs = [[sheet.pub() for sheet in job] for job in packed]
         self.jobs: list[Any] = []
         self._results: dict[int, Any] = {}
-        self._locks = [threading.Lock() for _ in packed]
+        self._locks = [Lock() for _ in packed]
         for job in pubs:
             try:
                 self.jobs.append(inner.fresh(purpose).run(job, shots=job[0].shots))

@@ -48,6 +48,8 @@ def readout_simulator(backend: BackendV2, **options: Any) -> "AerSimulator":
     from qiskit_aer import AerSimulator
 
     noise = aer_noise_model(TensorProductModel.from_backend(backend))
+    # The simulator takes its gates from the noise model, which otherwise knows only a few.
+    noise.add_basis_gates(list(backend.operation_names))
     return AerSimulator.from_backend(
         backend, **{"method": "matrix_product_state", **options}, noise_model=noise
     )

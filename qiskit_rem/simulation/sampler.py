@@ -1,6 +1,5 @@
 """A sampler that adds any model's readout noise to another's shots."""
 
-import threading
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +19,7 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.primitives.inner import Inner
 from qiskit_rem.primitives.results import to_data
 from qiskit_rem.primitives.wrapper import coerce_pubs
+from qiskit_rem.work import Lock
 
 
 class ReadoutNoiseSampler(BaseSamplerV2):
@@ -47,7 +47,7 @@ class ReadoutNoiseSampler(BaseSamplerV2):
     def __init__(
         self, inner: BaseSamplerV2 | BackendV2, model: ReadoutModel, *, seed: Seed = None
     ) -> None:
-        self._model, self._rng, self._lock = check_model(model), make_rng(seed), threading.Lock()
+        self._model, self._rng, self._lock = check_model(model), make_rng(seed), Lock()
         self._inner = Inner(inner, None if seed is None else int(self._rng.integers(2**30)))
         self._measures_once = self._inner.measures_once
 
