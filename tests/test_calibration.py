@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -91,7 +91,7 @@ def test_other_gate_sets(gates):
     ],
 )
 def test_calibrate_measures_a_devices_asymmetric_rates(make):
-    fake, start = FakeManilaV2(), datetime.now(timezone.utc)
+    fake, start = FakeManilaV2(), datetime.now(UTC)
     calibration = rem.calibrate(make(fake), [2, 0], shots=40_000, seed=1)
     reported = rem.TensorProductModel.from_backend(fake, [2, 0])
     assert calibration.fit("tpn").error_rates == pytest.approx(reported.error_rates, abs=0.008)

@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -373,7 +373,7 @@ def test_an_old_or_foreign_model_draws_a_warning():
 
     backend, two_days_ago = (
         rem.readout_simulator(FakeManilaV2()),
-        datetime.now(timezone.utc) - timedelta(days=2),
+        datetime.now(UTC) - timedelta(days=2),
     )
     with pytest.warns(rem.MitigationWarning, match=r"another backend, 'ibm_fez'.*'fake_manila'"):
         rem.MitigatedSampler(backend, model(backend_name="ibm_fez")).run([prepared("1")])

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -74,7 +74,7 @@ class Returned(NamedTuple):
         spans = spans or getattr(self.metadata.get("executor"), "chunk_timing", None) or ()
         stops = [span.stop for span in spans if isinstance(getattr(span, "stop", None), datetime)]
         return max(
-            (stop if stop.tzinfo else stop.replace(tzinfo=timezone.utc) for stop in stops),
+            (stop if stop.tzinfo else stop.replace(tzinfo=UTC) for stop in stops),
             default=None,
         )
 

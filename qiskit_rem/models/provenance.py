@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from typing import Any
 
 from qiskit_rem._types import Json
@@ -11,7 +11,7 @@ from qiskit_rem.labels import Label, as_label, labels_to_json
 
 
 def now() -> datetime:
-    return datetime.now(timezone.utc)
+    return datetime.now(UTC)
 
 
 def read_time(value: Any) -> datetime | None:
@@ -20,8 +20,8 @@ def read_time(value: Any) -> datetime | None:
         return None
     try:
         if isinstance(value, str):
-            value = datetime.fromisoformat(value.replace("Z", "+00:00"))
-        moment: datetime = value.astimezone(timezone.utc)
+            value = datetime.fromisoformat(value)
+        moment: datetime = value.astimezone(UTC)
     except (AttributeError, ValueError, OverflowError):
         raise MitigationError(
             f"A timestamp must be a datetime or ISO 8601 text, got {value!r}."

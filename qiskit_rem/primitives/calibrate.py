@@ -68,6 +68,6 @@ def calibrate(
         error.jobs = tuple(submission.jobs)  # type: ignore[union-attr]
         if isinstance(error, MitigationError):
             error.args = (f"{error} {advice}",)
-        elif hasattr(error, "add_note"):
+        else:
             error.add_note(advice)
         raise
