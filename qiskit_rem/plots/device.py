@@ -47,6 +47,7 @@ def plot_device(
     for qubit, (x, y) in enumerate(points):
         color = "white" if errors.get(qubit, 0) > low**0.3 * high**0.7 else "black"
         ax.text(x, y, str(qubit), ha="center", va="center", fontsize=6 if large else 9, color=color)
+    ax.margins(0.04 if large else 0.15)
     ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
     ax.figure.colorbar(dots, ax=ax, label="Mean readout error", shrink=0.8)
