@@ -33,6 +33,7 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.estimator
 	.venv-bench/bin/python -m benchmarks.large
 	.venv-bench/bin/python -m benchmarks.scan
+	.venv-bench/bin/python -m benchmarks.figure
 
 clean:
 	rm -rf .venv-* docs/_build

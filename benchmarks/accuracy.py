@@ -24,15 +24,19 @@ SURVEY = {
 }
 
 
+def overlaps(case):
+    """With the truth: of the raw counts, of mthree and of auto."""
+    ours = rem.mitigate(case.counts, case.model).probabilities()
+    theirs = peer_probabilities(peer(case.model), case.counts)
+    return [case.overlap(found) for found in (case.counts, theirs, ours)]
+
+
 def simulated_rows():
     for kind, widths in WIDTHS.items():
         for width in widths:
             cells = []
             for correlated in (False, True):
-                case = simulated(kind, width, correlated=correlated)
-                ours = rem.mitigate(case.counts, case.model)
-                theirs = peer_probabilities(peer(case.model), case.counts)
-                raw, mthree, auto = map(case.overlap, (case.counts, theirs, ours.probabilities()))
+                raw, mthree, auto = overlaps(simulated(kind, width, correlated=correlated))
                 lost = " (lost)" if auto < max(raw, mthree) - 0.001 else ""
                 cells += [f"{raw:.3f}", f"{mthree:.3f}", f"{auto:.3f}{lost}"]
             yield kind, width, *cells

@@ -52,7 +52,7 @@ def ideal_shots(kind, width, shots, rng):
 
 
 def _qaoa(width, shots, rng):
-    """One layer of MaxCut QAOA on rings of up to 20 qubits, side by side."""
+    """Three layers of MaxCut QAOA on rings of up to 20 qubits, side by side."""
     size = min(width, 20)
     circuit = QuantumCircuit(size)
     circuit.h(range(size))
