@@ -1,4 +1,4 @@
-"""One step of Bayesian unfolding on a sparse matrix."""
+"""Steps of Bayesian unfolding on a sparse matrix."""
 
 import numpy as np
 
@@ -28,3 +28,44 @@ def back_project(
             share = counts[i] / total
             for k in range(first, last):
                 result[columns[k]] += values[k] * share
+
+
+@kernel
+def discounted(soft: Floats, less: Floats, sparsity: float) -> Floats:
+    """f(max(soft - less, 0)), with f(N) = N^2 / (N + sparsity)."""
+    result = np.empty(len(soft))
+    for i in range(len(soft)):
+        value = max(soft[i] - less[i], 0.0)
+        result[i] = value * value / (value + (sparsity + 1e-300))
+    return result
+
+
+@kernel
+def reassign(
+    counts: Floats,
+    own: Floats,
+    totals: Floats,
+    sources: Ints,
+    gained: Floats,
+    length: float,
+    soft: Floats,
+    stays: Floats,
+) -> float:
+    """Move `soft` and `stays`, in place, the share `length` of the way to their next values.
+
+    A string keeps the part own / totals of its counts, and the `sources` add what they `gained`
+    from others. Returns the 1-norm of the whole way for `soft`.
+    """
+    move = np.empty(len(soft))
+    for i in range(len(soft)):
+        kept = own[i] / totals[i]
+        move[i] = counts[i] * kept - soft[i]
+        stays[i] += length * (kept - stays[i])
+    for k in range(len(sources)):
+        move[sources[k]] += gained[k]
+    distance = 0.0
+    for i in range(len(soft)):
+        distance += abs(move[i])
+        value = soft[i] + length * move[i]
+        soft[i] = value if value >= 1e-100 else 0.0
+    return distance

@@ -32,7 +32,8 @@ def auto(problem: Problem) -> tuple[str, Solution]:
     channel, shots = problem.channel, float(problem.counts.sum())
     if not channel.complete:
         return "inverse", inverse(problem)
-    if channel.width <= _INVERSE_BITS or not channel.compact:
+    narrow = channel.width <= _INVERSE_BITS
+    if narrow or not channel.compact:
         space = full_space(channel)
         vector = space.apply(space.vector(problem.words, problem.counts / shots), inverse=True)
         index = space.index(problem.words)
@@ -44,14 +45,14 @@ def auto(problem: Problem) -> tuple[str, Solution]:
     # The methods on observed strings return them in this order.
     order = bits.sort_order(problem.words)
     problem = problem._replace(words=problem.words[order], counts=problem.counts[order])
-    method, solution, share = _on_observed(problem)
+    method, solution, share = _on_observed(problem, noisy=narrow)
     details, doubts = _scale(solution.values, slice(None), problem, share)
     details = {**solution.details, **details}
     return method, solution._replace(details=details, doubts=solution.doubts + doubts)
 
 
-def _on_observed(problem: Problem) -> tuple[str, Solution, float]:
-    """The method, its solution, and the share of that to trust."""
+def _on_observed(problem: Problem, noisy: bool) -> tuple[str, Solution, float]:
+    """The method, its solution, and the share of that to trust. `noisy`: an inverse proved so."""
     counts, affordable = problem.counts, len(problem.counts) <= _MOST_LINEAR_STRINGS
     gain = float(channel_gains(problem.channel).of(problem.words) @ counts / counts.sum())
 
@@ -61,7 +62,7 @@ def _on_observed(problem: Problem) -> tuple[str, Solution, float]:
         return "least_norm", solution, signal_share(problem, solution.values)
 
     mild = problem.channel.width <= _LINEAR_BITS or gain < _MILD_GAIN
-    if affordable and mild and not _better_unfolded(problem, linear()[2]):
+    if affordable and mild and not noisy and not _better_unfolded(problem, linear()[2]):
         return linear()
     unfolding = Unfolding.adapted(problem)
     # Between two lone shots, there is no telling which is the misreading.

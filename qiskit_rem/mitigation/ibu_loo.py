@@ -64,7 +64,8 @@ class Unfolding:
         self._diagonal = self._view.forward.diagonal(self.words)
         self.soft: Floats = self.counts
         self._stays: Floats = np.ones(len(self.words))
-        self.sparsity, self.unexplained = sparsity, float(self.counts.sum()) / 2
+        self._shots = float(self.counts.sum())
+        self.sparsity, self.unexplained = float(sparsity), self._shots / 2
         self.steps, self.change = 0, math.inf
 
     @classmethod
@@ -87,7 +88,7 @@ class Unfolding:
         self._advance(tolerance, most_steps)
         values = self.soft / self.soft.sum()
         solution = iterated("ibu_loo", self.words, values, self.steps, self.change, tolerance)
-        unexplained = self.unexplained / float(self.counts.sum())
+        unexplained = self.unexplained / self._shots
         details = {**solution.details, "sparsity": self.sparsity, "unexplained": unexplained}
         return solution._replace(details=details)
 
@@ -97,39 +98,33 @@ class Unfolding:
                 self._step()
                 progress.advance()
 
-    def _discount(self, values: Floats) -> Floats:
-        return np.asarray(values * values / (values + (self.sparsity + 1e-300)))
-
     def _step(self) -> None:
-        from qiskit_rem._kernels.unfolding import back_project
+        from qiskit_rem._kernels.unfolding import back_project, discounted, reassign
 
         background = max(math.ldexp(max(self.unexplained, 1), -self._width), 1e-290)
-        own = self._diagonal * self._discount(np.maximum(self.soft - self._stays, 0)) + background
+        own = self._diagonal * discounted(self.soft, self._stays, self.sparsity) + background
+        weights = discounted(self.soft, np.zeros(len(own)), self.sparsity)
         if self.steps in _RESCANS:
-            self._rescan(own, _RESCANS[self.steps])
-        self._weights = self._discount(self.soft[self._sources])
+            self._rescan(weights, own, _RESCANS[self.steps])
+        self._weights = weights[self._sources]
         self._totals, gain = own.copy(), np.empty(len(self._sources))
         back_project(*self._matrix[:3], self._weights, self.counts, self._totals, gain)
-        shares = self.counts / self._totals
-        self._unseen = background * shares
+        self._unseen = background * (self.counts / self._totals)
         self.unexplained = float(self._unseen.sum())
-        move = shares * own - self.soft
-        move[self._sources] += self._weights * gain
-        self.change = float(np.abs(move).sum() / self.counts.sum())
         # Two lone shots that explain each other would swap their weight for ever.
         length = 1.0 if self.steps < _UNDAMPED_STEPS else _DAMPED_STEP
-        self._stays = self._stays + length * (own / self._totals - self._stays)
-        self.soft = self.soft + length * move
-        self.soft[self.soft < 1e-100] = 0
+        self.soft, self._stays = state = self.soft.copy(), self._stays.copy()
+        gained = self._weights * gain
+        moved = reassign(self.counts, own, self._totals, self._sources, gained, length, *state)
+        self.change = moved / self._shots
         self.steps += 1
 
-    def _rescan(self, own: Floats, cutoff: float) -> None:
+    def _rescan(self, weights: Floats, own: Floats, cutoff: float) -> None:
         self._sources = sources = _sources(self.soft)
         position = np.full(len(self.words), -1)
         position[sources] = np.arange(len(sources))
-        weights = self._discount(self.soft[sources])
         self._matrix = self._view.forward.leading(
-            self.words, self.words[sources], weights, own, cutoff, position
+            self.words, self.words[sources], weights[sources], own, cutoff, position
         )[0]
 
     def _excess_flips(self) -> float:

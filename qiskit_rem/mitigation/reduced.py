@@ -198,9 +198,8 @@ class PairOperator:
             groups = [index[heavy], index[~heavy]]
         else:
             groups = [index]
-        groups = [group for group in groups if len(group)]
-        padded = [np.pad(group, (0, -len(group) % CHUNK), "edge") for group in groups]
-        index = np.concatenate([index[:0], *padded])
+        padded = [part for g in groups for part in (g, g[-1:].repeat(-len(g) % CHUNK))]
+        index = np.concatenate(padded)
         real = np.ones(len(index), bool)
         real[1:] = index[1:] != index[:-1]
         words, weights = words[index], weights[index] * real
