@@ -25,14 +25,15 @@ def peer_probabilities(mitigator, counts):
     return mitigator.apply_correction(counts, range(width)).nearest_probability_distribution()
 
 
-def seconds(function, budget=1.5):
-    """The median time of a warm call. A call that outlasts the budget is timed once."""
-    times = []
-    while not times or (sum(times) < budget and len(times) < 500):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:] or times))
+def seconds(*functions, budget=3.0):
+    """The median time of a warm call of each. They take turns, so a busy spell slows all alike."""
+    times = [[] for _ in functions]
+    while len(times[0]) < 2 or sum(map(sum, times)) < budget:
+        for function, own in zip(functions, times):
+            start = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - start)
+    return [float(np.median(own[1:])) for own in times]
 
 
 def duration(value):

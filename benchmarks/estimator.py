@@ -107,8 +107,10 @@ def speed_rows():
     hamiltonian = SparsePauliOp.from_sparse_list(terms, 127)
     noisy = rem.ReadoutNoiseSampler(AerSampler(seed=1), case.model, seed=1)
     model = rem.calibrate(noisy, range(127), scheme="tpn").fit("tpn")
-    theirs = seconds(lambda: shots.expectation_values(hamiltonian), 5)
-    ours = seconds(lambda: rem.expectation_value(shots, hamiltonian, model), 3)
+    theirs, ours = seconds(
+        lambda: shots.expectation_values(hamiltonian),
+        lambda: rem.expectation_value(shots, hamiltonian, model),
+    )
     yield (
         "1,000 local terms, 127 qubits, 100,000 shots",
         duration(ours),
@@ -118,8 +120,8 @@ def speed_rows():
     case = simulated("GHZ", 20)
     chain = {(qubit, qubit + 1): rng.uniform(0, 0.004, 4) for qubit in range(19)}
     ctmp = rem.CTMPModel.from_rates(case.model.error_rates, chain)
-    ours = seconds(
-        lambda: rem.expectation_value(case.counts, "Z" * 20, ctmp, samples=10**6, seed=0), 3
+    (ours,) = seconds(
+        lambda: rem.expectation_value(case.counts, "Z" * 20, ctmp, samples=10**6, seed=0)
     )
     yield (
         "One million CTMP samples, 20 qubits",

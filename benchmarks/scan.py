@@ -26,7 +26,7 @@ def rows():
     rem.configure(threads=1)
     rng = np.random.default_rng(0)
     column = rng.integers(0, 2**63, STRINGS, np.uint64)
-    limit = STRINGS**2 / seconds(partial(bare, column))
+    limit = STRINGS**2 / seconds(partial(bare, column))[0]
     yield "One XOR and popcount per pair", f"{limit / 1e9:.1f}", "100%"
     model = rem.TensorProductModel.from_error_rates(rng.uniform(0.01, 0.03, (127, 2)))
     operator = reduced(model._channel(model.qubits)).inverse
@@ -35,7 +35,7 @@ def rows():
         words = np.packbits(bits, axis=1, bitorder="little").view(np.uint64)
         words = words[np.lexsort(words.T)]
         work = partial(operator.multiply, words, np.full(STRINGS, 1 / STRINGS), 5e-5)
-        rate = STRINGS**2 / seconds(work)
+        rate = STRINGS**2 / seconds(work)[0]
         yield f"least_norm, 127 qubits, {name}", f"{rate / 1e9:.2f}", f"{rate / limit:.0%}"
 
 

@@ -28,8 +28,11 @@ def wide_rows(agreement):
     ]
     for case in filter(None, cases):
         mitigator = peer(case.model)
-        theirs = seconds(partial(peer_probabilities, mitigator, case.counts), 4)
-        times = [seconds(partial(ours, case, method)) for method in METHODS]
+        theirs, *times = seconds(
+            partial(peer_probabilities, mitigator, case.counts),
+            *(partial(ours, case, method) for method in METHODS),
+            budget=30,
+        )
         yield (
             case.name,
             len(case.counts),
@@ -56,8 +59,9 @@ def small_rows():
         simulated("flat", 20, 10_000),
     ]
     for case in cases:
-        theirs = seconds(partial(peer_probabilities, peer(case.model), case.counts), 0.5)
-        mine = seconds(partial(ours, case), 0.5)
+        theirs, mine = seconds(
+            partial(peer_probabilities, peer(case.model), case.counts), partial(ours, case)
+        )
         yield (
             f"{case.name}, {sum(case.counts.values())} shots",
             duration(theirs),
@@ -68,14 +72,14 @@ def small_rows():
     rates = np.random.default_rng(0).uniform(0.01, 0.03, (5, 2))
     sweep = [simulated("QAOA", 5, 1024, rates=rates, seed=seed) for seed in range(1000)]
     counts, model = [case.counts for case in sweep], sweep[0].model
-    theirs = seconds(
+    theirs, mine = seconds(
         lambda: (
             peer(model)
             .apply_correction(counts, [list(range(5))] * 1000)
             .nearest_probability_distribution()
-        )
+        ),
+        lambda: [result.probabilities() for result in rem.mitigate_batch(counts, model)],
     )
-    mine = seconds(lambda: [result.probabilities() for result in rem.mitigate_batch(counts, model)])
     yield (
         "Sweep of 1,000 points, 5 qubits",
         duration(theirs),
