@@ -13,6 +13,14 @@ def run(bits, rng, mean=0.02):
     return counts, rem.mitigate(counts, rem.TensorProductModel.from_error_rates(rates))
 
 
+def product_overlap(found, one):
+    """With the truth that each bit is 1 with probability `one`."""
+    total = sum(found.values())
+    return sum(
+        min(v / total, one ** k.count("1") * (1 - one) ** k.count("0")) for k, v in found.items()
+    )
+
+
 @pytest.mark.parametrize(("sources", "least"), [(2, 0.9), (200, 0.85)])
 def test_sparse_outcomes_at_100_qubits(sources, least):
     rng = np.random.default_rng(sources)
@@ -29,14 +37,19 @@ def test_sparse_outcomes_at_100_qubits(sources, least):
 def test_spread_outcomes_never_end_below_the_raw_counts(width, one):
     rng = np.random.default_rng(width)
     counts, result = run((rng.random((8192, width)) < one).astype(int), rng)
+    assert product_overlap(result.probabilities(), one) > product_overlap(counts, one) - 0.01
 
-    def overlap(found, total):
-        return sum(
-            min(v / total, one ** k.count("1") * (1 - one) ** k.count("0"))
-            for k, v in found.items()
-        )
 
-    assert overlap(result.probabilities(), 1) > overlap(counts, 8192) - 0.01
+def test_spread_outcomes_under_heavy_noise_end_well_above_m3():
+    rng = np.random.default_rng(5)
+    rates = rng.uniform(0.025, 0.075, (50, 2))
+    counts = misread((rng.random((8192, 50)) < 0.05).astype(int), rates, rng)
+    model = rem.TensorProductModel.from_error_rates(rates)
+    auto, m3 = (
+        product_overlap(rem.mitigate(counts, model, method=method).probabilities(), 0.05)
+        for method in ("auto", "m3")
+    )
+    assert auto > m3 + 0.04
 
 
 def test_a_scaled_down_correction_is_reported_and_still_fixes_each_bits_mean():

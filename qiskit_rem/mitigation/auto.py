@@ -15,6 +15,8 @@ _INVERSE_BITS = 14
 _LINEAR_BITS = 20
 # How much the inverse may scale a string's own count: at first sight, and as a fallback.
 _MILD_GAIN, _LARGEST_GAIN = 1.7, 30
+# Past this gain, misreadings crowd the outcomes, and unfolding needs its mild sparsity.
+_CROWDED_GAIN = 3
 _MOST_LINEAR_STRINGS = 50_000
 # With less signal than this, the whole correction ends further from the truth than none.
 _BREAK_EVEN = 0.5
@@ -69,10 +71,11 @@ def _on_observed(problem: Problem, noisy: bool) -> tuple[str, Solution, float]:
     soft = unfolding.soft
     share = float(soft[soft >= _LIGHT_SHOTS].sum() / soft.sum()) / _FEWEST_HEAVY
     if affordable and share >= _BREAK_EVEN and not unfolding.sparse:
-        # The outcomes are spread out, so any lean toward sparse answers would cost.
+        # The outcomes are spread out, so a lean toward sparse answers would cost.
         if gain < _LARGEST_GAIN and linear()[2] >= _GOOD_SIGNAL:
             return linear()
-        unfolding = Unfolding(problem, 0.0)
+        if gain < _CROWDED_GAIN:
+            unfolding = Unfolding(problem, 0.0)
     return "ibu_loo", unfolding.solve(), share
 
 
