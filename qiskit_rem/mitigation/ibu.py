@@ -118,10 +118,10 @@ def _neighbourhood(words: Words, counts: Floats, radius: int, width: int) -> tup
     size = bits.ball_size(width, radius)
     if size == 1:
         return words, counts
-    if len(words) * size > 4 * MAX_SUPPORT:
+    if len(words) * size > MAX_SUPPORT:
         raise MitigationError(
             f"distance={radius} gives up to {len(words) * size:,} candidate strings, over the "
-            f"limit of {4 * MAX_SUPPORT:,}. Lower it, or use distance='full' up to 26 qubits."
+            f"limit of {MAX_SUPPORT:,}. Lower it, or use distance='full' up to 26 qubits."
         )
     nearby = (words[:, None] ^ bits.ball(width, radius)).reshape(-1, words.shape[1])
     return bits.tally(nearby, np.repeat(counts, size))

@@ -18,9 +18,9 @@ def mooney(problem: Problem, *, threshold: float = 0.1) -> Solution:
     with Progress("Inverting blocks", len(channel.parts)) as progress:
         for positions, factor, _, _ in channel.parts:
             rest, group = bits.distinct(words & ~bits.mask(positions, channel.width))
-            if len(rest) << factor.size > 4 * MAX_SUPPORT:
+            if len(rest) << factor.size > MAX_SUPPORT:
                 raise MitigationError(
-                    f"Method 'mooney' grew past {4 * MAX_SUPPORT:,} strings. Raise `threshold` "
+                    f"Method 'mooney' grew past {MAX_SUPPORT:,} strings. Raise `threshold` "
                     f"from {threshold}, or use 'least_norm' or 'ibu_loo'."
                 )
             table = np.zeros((len(rest), 2**factor.size))
