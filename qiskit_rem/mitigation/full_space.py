@@ -1,27 +1,17 @@
 """A channel as an operator on vectors of all 2^n outcomes."""
 
 from functools import cached_property, reduce
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints, Words
-from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.channel import Channel, per_channel
 from qiskit_rem.models.factors.base import Factor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import NEGLIGIBLE
 
 # Small blocks are merged up to this size, so that one matrix product does several of them.
 _MERGED_BITS = 5
-
-_spaces: WeakKeyDictionary[Channel, "FullSpace"] = WeakKeyDictionary()
-
-
-def full_space(channel: Channel) -> "FullSpace":
-    space = _spaces.get(channel)
-    if space is None:
-        space = _spaces[channel] = FullSpace(channel)
-    return space
 
 
 class FullSpace:
@@ -87,3 +77,6 @@ class FullSpace:
             return step.apply(rows, inverse=inverse, transpose=transpose).T.ravel()
         result: Floats = (step.T if transpose else step) @ vector.reshape(-1, len(step)).T
         return result.ravel()
+
+
+full_space = per_channel(FullSpace)

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qiskit_rem._types import Array, Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_PAIRS
-from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.channel import Channel, per_channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work import map_threads
 
@@ -24,8 +23,6 @@ _FEW_PAIRS, _FEW_STORED_PAIRS = 2**17, 2**12
 _MAX_COST = 15
 _LARGEST_LOG_RATIO = 7.5
 _FAR = 2**40
-
-_views: WeakKeyDictionary[Channel, "Reduced"] = WeakKeyDictionary()
 
 
 class Sparse(NamedTuple):
@@ -42,13 +39,6 @@ class Sparse(NamedTuple):
         shape = (len(self.diagonal), num_columns)
         parts = (self.values, self.columns.view(np.int32), self.starts.astype(np.int32))
         return csr_array(parts, shape)
-
-
-def reduced(channel: Channel) -> "Reduced":
-    view = _views.get(channel)
-    if view is None:
-        view = _views[channel] = Reduced(channel)
-    return view
 
 
 class Reduced:
@@ -87,6 +77,9 @@ class Reduced:
     @cached_property
     def inverse(self) -> "PairOperator":
         return PairOperator(self.blocks(True), self._width)
+
+
+reduced = per_channel(Reduced)
 
 
 class PairOperator:

@@ -1,12 +1,10 @@
 """How much of a correction is signal rather than amplified shot noise."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from qiskit_rem._types import Floats, Words
 from qiskit_rem.mitigation.problem import Problem
-from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.channel import Channel, per_channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
@@ -19,7 +17,8 @@ _MOST_TILTED_BITS = 2**25
 class Gains:
     """g(x), the factor by which the inverse scales the count of x itself, from per-bit rates."""
 
-    def __init__(self, rates: Floats) -> None:
+    def __init__(self, channel: Channel) -> None:
+        rates = channel.rates
         contrast = 1 - rates.sum(axis=1, keepdims=True)
         self.upright = bool(contrast.min() > 0)
         logs = np.log((1 - np.where(contrast < 0, 1 - rates, rates)[:, ::-1]) / np.abs(contrast))
@@ -36,13 +35,7 @@ class Gains:
         return np.asarray(np.exp(np.minimum(self._base + logs, 300)))
 
 
-_gains: WeakKeyDictionary[Channel, Gains] = WeakKeyDictionary()
-
-
-def channel_gains(channel: Channel) -> Gains:
-    if (gains := _gains.get(channel)) is None:
-        gains = _gains[channel] = Gains(channel.rates)
-    return gains
+channel_gains = per_channel(Gains)
 
 
 def signal_share(problem: Problem, mitigated: Floats) -> float:

@@ -1,8 +1,10 @@
 """A model as it acts on the bits of one circuit's outcomes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from qiskit_rem.models.factors.base import Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
 
 PERFECT = DenseFactor(np.eye(2))
+
+_View = TypeVar("_View")
 
 
 class Part(NamedTuple):
@@ -56,3 +60,15 @@ class Channel:
         for part in self.parts:
             observed[:, part.bits] = part.factor.corrupt(prepared[:, part.bits], rng)
         return observed
+
+
+def per_channel(build: Callable[[Channel], _View]) -> Callable[[Channel], _View]:
+    """`build`, cached while the channel lives. Its result must not refer to the channel."""
+    views: WeakKeyDictionary[Channel, _View] = WeakKeyDictionary()
+
+    def view_of(channel: Channel) -> _View:
+        if (view := views.get(channel)) is None:
+            view = views[channel] = build(channel)
+        return view
+
+    return view_of
