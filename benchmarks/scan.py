@@ -8,7 +8,7 @@ import numpy as np
 import qiskit_rem as rem
 from benchmarks.common import seconds, table
 from qiskit_rem._kernels.jit import popcount
-from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.mitigation.distributions.reduced import reduced
 
 STRINGS = 20_000
 

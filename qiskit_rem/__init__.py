@@ -9,7 +9,7 @@ from qiskit_rem.circuits.builder import CalibrationBuilder
 from qiskit_rem.circuits.collect import collect_calibration
 from qiskit_rem.circuits.flips import rebalance
 from qiskit_rem.errors import MitigationError, MitigationWarning
-from qiskit_rem.mitigation.perturbative import perturbative_order
+from qiskit_rem.mitigation.distributions.perturbative import perturbative_order
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel
 from qiskit_rem.models.ctmp import CTMPModel

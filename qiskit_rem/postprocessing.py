@@ -9,12 +9,13 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, SamplerPubResult
 
 from qiskit_rem._types import Seed
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.circuits.measurements import counts_labels
-from qiskit_rem.errors import MitigationError, check_integer, warn
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_bit_labels
-from qiskit_rem.mitigation.batch import run_batch
-from qiskit_rem.mitigation.expectation import function_moments, range_doubts, term_moments
-from qiskit_rem.mitigation.methods import check_method, run_method
+from qiskit_rem.mitigation.distributions.batch import run_batch
+from qiskit_rem.mitigation.distributions.methods import check_method, run_method
+from qiskit_rem.mitigation.expectation.estimate import function_moments, range_doubts, term_moments
 from qiskit_rem.mitigation.observables import ObservableLike, read_terms, value_range
 from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
 from qiskit_rem.models.base import ReadoutModel, check_model

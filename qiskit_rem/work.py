@@ -8,7 +8,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from qiskit_rem.errors import check_flag, check_integer
+from qiskit_rem.arguments import check_flag, check_integer
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -80,7 +80,7 @@ def test_probabilities_in_place_of_counts_give_the_same_answer():
 
 
 def test_a_cap_on_the_sources_keeps_the_heavy_strings(monkeypatch):
-    monkeypatch.setattr("qiskit_rem.mitigation.ibu_loo._MOST_PAIRS_SCANNED", 1)
-    monkeypatch.setattr("qiskit_rem.mitigation.ibu_loo._FEWEST_SOURCES", 300)
+    monkeypatch.setattr("qiskit_rem.mitigation.distributions.ibu_loo._MOST_PAIRS_SCANNED", 1)
+    monkeypatch.setattr("qiskit_rem.mitigation.distributions.ibu_loo._FEWEST_SOURCES", 300)
     _, result = run(np.ones((4000, 100), int), np.random.default_rng(4))
     assert result.probabilities()["1" * 100] > 0.95

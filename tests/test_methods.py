@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize
 
 import qiskit_rem as rem
-from qiskit_rem.mitigation.methods import METHODS
+from qiskit_rem.mitigation.distributions.methods import METHODS
 from tests.support import (
     COUNTS,
     MODEL,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Json
+from qiskit_rem.arguments import check_choice, check_flag, check_options
 from qiskit_rem.calibration.fits.blocks import fit_auto, fit_clusters, fit_full, fit_tpn
 from qiskit_rem.calibration.fits.ctmp import fit_ctmp
 from qiskit_rem.calibration.fits.source import Source, read_preparation
@@ -16,7 +17,7 @@ from qiskit_rem.calibration.fits.truncated import fit_truncated
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.report import CalibrationReport, build_report
 from qiskit_rem.calibration.statistics import wilson_interval
-from qiskit_rem.errors import MitigationError, check_choice, check_flag, check_options, warn
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, labels_to_json, show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import HasProvenance, Provenance, read_time

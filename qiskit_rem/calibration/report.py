@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qiskit_rem._types import Floats
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.goodness import goodness_of_fit
 from qiskit_rem.calibration.statistics import FALSE_ALARM, rates_differ, ratio, wilson_interval
-from qiskit_rem.errors import MitigationError, check_integer
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, show
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.bits import frozen

@@ -6,8 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from qiskit_rem._types import Words
+from qiskit_rem.arguments import check_choice, check_integer
 from qiskit_rem.calibration.masks import balanced_masks, mask_count
-from qiskit_rem.errors import MitigationError, check_choice, check_integer
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_CALIBRATION_STATES
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings

@@ -12,6 +12,7 @@ from qiskit.providers import BackendV2
 from qiskit.result import Result
 
 from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import check_integer, make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.calibration.states import Scheme, scheme_states
 from qiskit_rem.circuits.collect import REGISTER, gather
@@ -26,7 +27,7 @@ from qiskit_rem.circuits.sheets import (
     read_results,
     read_tag,
 )
-from qiskit_rem.errors import MitigationError, check_integer, make_rng
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_labels, labels_to_json, show, split_label
 from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.models.provenance import device_name, now

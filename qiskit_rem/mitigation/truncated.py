@@ -6,8 +6,8 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.moments import Moments, shot_moments
-from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.models.factors.columns import ColumnsFactor
 from qiskit_rem.outcomes import bits

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from qiskit_rem._types import Json
-from qiskit_rem.errors import check_choice, check_flag, check_integer
+from qiskit_rem.arguments import check_choice, check_flag, check_integer
 from qiskit_rem.labels import as_labels
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel

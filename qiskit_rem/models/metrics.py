@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qiskit_rem._types import Floats
-from qiskit_rem.errors import MitigationError, check_integer, check_number
+from qiskit_rem.arguments import check_integer, check_number
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.factors.dense import read_matrix

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints, Seed, Words
-from qiskit_rem.errors import check_integer, make_rng
+from qiskit_rem.arguments import check_integer, make_rng
 from qiskit_rem.outcomes import bits
 
 # Below this, an entry is the rounding error of a sum of order one.

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qiskit_rem.errors import MitigationError, check_integer
+from qiskit_rem.arguments import check_integer
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, read_counts
 from qiskit_rem.outcomes.distribution import Distribution

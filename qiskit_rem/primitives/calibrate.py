@@ -7,11 +7,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Seed
+from qiskit_rem.arguments import make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.calibration.states import Scheme
 from qiskit_rem.circuits.builder import CalibrationBuilder, measured_qubits
 from qiskit_rem.circuits.collect import gather
-from qiskit_rem.errors import MitigationError, make_rng
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.primitives.inner import Inner
 from qiskit_rem.primitives.submission import Submission

@@ -8,8 +8,8 @@ from qiskit.primitives import DataBin, PubResult
 
 from qiskit_rem._types import Json, Words
 from qiskit_rem.labels import as_bit_labels
-from qiskit_rem.mitigation.expectation import range_doubts, term_moments
-from qiskit_rem.mitigation.moments import Moments
+from qiskit_rem.mitigation.expectation.estimate import range_doubts, term_moments
+from qiskit_rem.mitigation.expectation.moments import Moments
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits

@@ -11,12 +11,12 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import check_number, check_options
 from qiskit_rem.circuits.builder import DEFAULT_SHOTS
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.errors import check_number, check_options
-from qiskit_rem.mitigation.expectation import check_complete
+from qiskit_rem.mitigation.expectation.estimate import check_complete
+from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
-from qiskit_rem.mitigation.per_shot import check_terms
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.bases import diagonal_terms, group_labels, summary
 from qiskit_rem.primitives.job import MitigatedJob

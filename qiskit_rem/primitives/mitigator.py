@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Bits, Json, Seed
+from qiskit_rem.arguments import check_integer, check_number, make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.builder import CalibrationBuilder
 from qiskit_rem.circuits.sheets import Sheet
-from qiskit_rem.errors import MitigationError, check_integer, check_number, make_rng, warn
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import now
 from qiskit_rem.primitives import budget

@@ -10,7 +10,7 @@ from qiskit.primitives import DataBin, SamplerPubResult
 from qiskit_rem._types import Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
-from qiskit_rem.mitigation.batch import run_batch
+from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes

@@ -10,11 +10,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PrimitiveResult
 
 from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import check_flag, make_rng
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.circuits.sheets import Returned, read_results, read_tag
-from qiskit_rem.errors import MitigationError, check_flag, make_rng, warn
-from qiskit_rem.mitigation.batch import check_executor
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.models.provenance import device_name, read_time

@@ -11,12 +11,12 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.circuits.builder import DEFAULT_SHOTS
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.errors import check_integer
 from qiskit_rem.labels import check_width
-from qiskit_rem.mitigation.batch import check_executor
-from qiskit_rem.mitigation.methods import check_feasible, check_method
+from qiskit_rem.mitigation.distributions.batch import check_executor
+from qiskit_rem.mitigation.distributions.methods import check_feasible, check_method
 from qiskit_rem.mitigation.observables import real_number
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part

@@ -10,9 +10,10 @@ from qiskit.primitives.primitive_job import PrimitiveJob
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import make_rng
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.circuits.sheets import Returned
-from qiskit_rem.errors import MitigationError, make_rng
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.outcomes import bits

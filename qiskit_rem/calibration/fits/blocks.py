@@ -6,9 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from qiskit_rem._types import Floats
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.fits.source import Source
-from qiskit_rem.errors import MitigationError, check_integer, warn
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, show
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel

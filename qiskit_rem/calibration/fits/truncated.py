@@ -3,8 +3,9 @@
 import numpy as np
 
 from qiskit_rem._types import Words
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.calibration.fits.source import Source
-from qiskit_rem.errors import MitigationError, check_integer
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.factors.columns import ColumnsFactor, ball_states
 from qiskit_rem.models.truncated import TruncatedModel

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Ints, Json, Words
-from qiskit_rem.errors import MitigationError, check_integer
+from qiskit_rem.arguments import check_integer
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.factors.base import Factor, PullBack, draw, singular_error
 from qiskit_rem.outcomes import bits

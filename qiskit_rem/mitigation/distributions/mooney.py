@@ -4,7 +4,7 @@ import numpy as np
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_SUPPORT
-from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work import Progress
 

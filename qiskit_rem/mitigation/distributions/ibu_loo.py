@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints
-from qiskit_rem.mitigation.problem import Problem, Solution, iterated
-from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
+from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work import Progress
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qiskit_rem._types import Floats, Seed, Words
-from qiskit_rem.errors import MitigationError, make_rng
-from qiskit_rem.mitigation.moments import Moments, shot_moments
-from qiskit_rem.mitigation.monte_carlo import sample_moments
+from qiskit_rem.arguments import make_rng
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
+from qiskit_rem.mitigation.expectation.monte_carlo import sample_moments
+from qiskit_rem.mitigation.expectation.per_shot import Axis, Plan, Table, plan_terms
 from qiskit_rem.mitigation.observables import Term, real_number
-from qiskit_rem.mitigation.per_shot import Axis, Plan, Table, plan_terms
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits

@@ -7,7 +7,7 @@ from typing import Any
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
-from qiskit_rem.mitigation.methods import run_method
+from qiskit_rem.mitigation.distributions.methods import run_method
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution

@@ -1,7 +1,7 @@
 """The exact inverse, over all strings."""
 
-from qiskit_rem.mitigation.full_space import full_space
-from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.full_space import full_space
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.mitigation.truncated import solve_on_ball, truncated_factor
 
 

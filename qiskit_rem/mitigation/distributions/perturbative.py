@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Floats, Words
-from qiskit_rem.errors import MitigationError, check_number
-from qiskit_rem.mitigation.problem import Problem, Solution
-from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.arguments import check_number
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.mitigation.truncated import solve_on_ball, truncated_factor
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits

@@ -3,12 +3,12 @@
 from functools import cache
 
 from qiskit_rem._types import Floats, Ints, Json
-from qiskit_rem.mitigation.full_space import full_space
-from qiskit_rem.mitigation.ibu_loo import Unfolding
-from qiskit_rem.mitigation.inverse import inverse
-from qiskit_rem.mitigation.least_norm import least_norm
-from qiskit_rem.mitigation.problem import Problem, Solution
-from qiskit_rem.mitigation.shrinkage import channel_gains, signal_share, tilted
+from qiskit_rem.mitigation.distributions.full_space import full_space
+from qiskit_rem.mitigation.distributions.ibu_loo import Unfolding
+from qiskit_rem.mitigation.distributions.inverse import inverse
+from qiskit_rem.mitigation.distributions.least_norm import least_norm
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.shrinkage import channel_gains, signal_share, tilted
 from qiskit_rem.outcomes import bits
 
 _INVERSE_BITS = 14

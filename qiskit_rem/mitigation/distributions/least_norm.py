@@ -3,8 +3,8 @@
 import numpy as np
 
 from qiskit_rem._types import Floats, Json, Words
-from qiskit_rem.mitigation.problem import Problem, Solution
-from qiskit_rem.mitigation.reduced import PairOperator, reduced
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.reduced import PairOperator, reduced
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 

@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Floats, Json, Words
-from qiskit_rem.errors import (
-    MitigationError,
+from qiskit_rem.arguments import (
     check_choice,
     check_flag,
     check_integer,
     check_number,
     check_options,
 )
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.limits import MAX_VECTOR_BITS
-from qiskit_rem.mitigation.auto import auto
-from qiskit_rem.mitigation.ibu import ibu, uses_full_space
-from qiskit_rem.mitigation.ibu_loo import ibu_loo
-from qiskit_rem.mitigation.inverse import inverse
-from qiskit_rem.mitigation.least_norm import delta, least_norm
-from qiskit_rem.mitigation.least_squares import least_squares
-from qiskit_rem.mitigation.m3 import m3
-from qiskit_rem.mitigation.mooney import mooney
-from qiskit_rem.mitigation.perturbative import perturbative
-from qiskit_rem.mitigation.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.auto import auto
+from qiskit_rem.mitigation.distributions.ibu import ibu, uses_full_space
+from qiskit_rem.mitigation.distributions.ibu_loo import ibu_loo
+from qiskit_rem.mitigation.distributions.inverse import inverse
+from qiskit_rem.mitigation.distributions.least_norm import delta, least_norm
+from qiskit_rem.mitigation.distributions.least_squares import least_squares
+from qiskit_rem.mitigation.distributions.m3 import m3
+from qiskit_rem.mitigation.distributions.mooney import mooney
+from qiskit_rem.mitigation.distributions.perturbative import perturbative
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel

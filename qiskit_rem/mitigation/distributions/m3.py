@@ -4,8 +4,8 @@ import numpy as np
 
 from qiskit_rem._types import Floats
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.problem import Problem, Solution
-from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.reduced import reduced
 
 _DIRECT_STRINGS = 128
 

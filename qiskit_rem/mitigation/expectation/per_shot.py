@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.moments import Moments
+from qiskit_rem.mitigation.expectation.moments import Moments
 from qiskit_rem.mitigation.observables import LETTERS, Term
 from qiskit_rem.models.channel import Part
 from qiskit_rem.models.factors.syndrome import SyndromeFactor

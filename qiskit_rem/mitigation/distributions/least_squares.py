@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qiskit_rem.mitigation.full_space import full_space
-from qiskit_rem.mitigation.problem import Problem, Solution, iterated
+from qiskit_rem.mitigation.distributions.full_space import full_space
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
 from qiskit_rem.outcomes.distribution import project_to_simplex
 from qiskit_rem.work import Progress
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qiskit_rem._types import Floats, Words
-from qiskit_rem.mitigation.problem import Problem
+from qiskit_rem.mitigation.distributions.problem import Problem
 from qiskit_rem.models.channel import Channel, per_channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex

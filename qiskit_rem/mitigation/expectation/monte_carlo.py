@@ -7,7 +7,7 @@ import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.moments import Moments, mean_and_variance
+from qiskit_rem.mitigation.expectation.moments import Moments, mean_and_variance
 from qiskit_rem.models.channel import Part
 from qiskit_rem.models.factors.base import from_codes, to_codes
 from qiskit_rem.models.factors.markov import MarkovFactor

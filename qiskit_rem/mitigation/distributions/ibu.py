@@ -9,9 +9,9 @@ import numpy as np
 from qiskit_rem._types import Floats, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_SUPPORT
-from qiskit_rem.mitigation.full_space import full_space
-from qiskit_rem.mitigation.problem import Problem, Solution, iterated
-from qiskit_rem.mitigation.reduced import reduced
+from qiskit_rem.mitigation.distributions.full_space import full_space
+from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
+from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work import Progress
 

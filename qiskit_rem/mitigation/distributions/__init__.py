@@ -1,0 +1,1 @@
+"""Methods that turn counts into a mitigated distribution, one per file."""

@@ -1,0 +1,1 @@
+"""Unbiased expectation values and their error bars."""
