@@ -29,6 +29,8 @@ notebooks: .venv-notebooks/installed
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.accuracy
+	.venv-bench/bin/python -m benchmarks.averages
+	.venv-bench/bin/python -m benchmarks.sqd
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.estimator
 	.venv-bench/bin/python -m benchmarks.large

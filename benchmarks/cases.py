@@ -13,7 +13,9 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 import qiskit_rem as rem
+from benchmarks.families import HELD_OUT, TUNED
 
+FAMILIES = TUNED | HELD_OUT
 DATA = Path(os.environ.get("QISKIT_REM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -23,6 +25,7 @@ class Case:
     counts: dict[str, int]
     model: rem.ReadoutModel
     truth: Callable[[str], float] | None = None
+    ideal: dict[str, int] | None = None
 
     def overlap(self, distribution):
         """sum_x min(p(x), truth(x)), which is one less the total variation distance."""
@@ -37,6 +40,8 @@ def strings(bits):
 
 def ideal_shots(kind, width, shots, rng):
     """Shape (shots, width), and the probability of any string."""
+    if kind in FAMILIES:
+        return FAMILIES[kind](width, shots, rng), None
     if kind in ("flat", "product"):
         p = 0.5 if kind == "flat" else 0.05
         bits = (rng.random((shots, width), np.float32) < p).astype(np.uint8)
@@ -68,12 +73,15 @@ def _qaoa(width, shots, rng):
     )
 
 
-def simulated(kind, width, shots=8192, *, rates=None, correlated=False, seed=0):
+def simulated(kind, width, shots=8192, *, rates=None, correlated=False, twirled=False, seed=0):
     """Errors average 2%, unequal by qubit and direction. Correlated pairs also flip together."""
     rng = np.random.default_rng([seed, width, shots])
     if rates is None:
         rates = rng.uniform(0.5, 1.5, (width, 2)) * [0.014, 0.026]
     bits, truth = ideal_shots(kind, width, shots, rng)
+    ideal = dict(Counter(strings(bits))) if kind in FAMILIES else None
+    masks = rng.integers(0, 2, bits.shape, np.uint8) if twirled else 0
+    bits ^= masks
     for qubit in range(width):
         bits[:, qubit] ^= rng.random(shots) < rates[qubit][bits[:, qubit]]
     model = rem.TensorProductModel.from_error_rates(rates)
@@ -84,8 +92,10 @@ def simulated(kind, width, shots=8192, *, rates=None, correlated=False, seed=0):
             product = np.kron(blocks.pop((qubit + 1,)), blocks.pop((qubit,)))
             blocks[qubit, qubit + 1] = 0.98 * product + 0.02 * product[::-1]
         model = rem.ClusterModel.from_matrices(blocks, range(width))
-    name = f"{kind}, {width} qubits" + (", correlated" if correlated else "")
-    return Case(name, dict(Counter(strings(bits))), model, truth)
+    bits ^= masks
+    model = model.twirl() if twirled else model
+    name = f"{kind}, {width} qubits" + ", correlated" * correlated + ", twirled" * twirled
+    return Case(name, dict(Counter(strings(bits))), model, truth, ideal)
 
 
 def brooklyn(name):
@@ -96,6 +106,26 @@ def brooklyn(name):
     record = json.loads(gzip.decompress(path.read_bytes()))
     model = rem.Calibration.from_counts(record["calibration"]).fit("tpn")
     return Case(f"real {name}", record["counts"], model)
+
+
+def graph_stabilisers():
+    """The bits of each stabiliser that the real graph state's shots show."""
+    record = json.loads(gzip.decompress((DATA / "brooklyn" / "graph_65q.json.gz").read_bytes()))
+    supports = [
+        {centre} | {q for edge in record["edges"] if centre in edge for q in edge}
+        for centre in record["x_basis"]
+    ]
+    return [sorted(map(record["qubits"].index, support)) for support in supports]
+
+
+def fez(name):
+    """A real experiment whose calibration overstates the error, or None without the data."""
+    path = DATA / "fez" / f"{name}.json.gz"
+    if not path.exists():
+        return None
+    record = json.loads(gzip.decompress(path.read_bytes()))
+    model = rem.TensorProductModel.from_matrices(record["matrices"], record["qubits"])
+    return Case(f"real fez {name}", record["counts"], model)
 
 
 def yonsei_ghz(shots):

@@ -20,11 +20,13 @@ def timed(function):
 def many_shots(kind, shots):
     import qiskit_rem as rem
 
-    small = yonsei_ghz(2000)
+    small = simulated(kind, 156, 2000)
     rem.mitigate(small.counts, small.model)
-    case = yonsei_ghz(shots) if kind == "GHZ" else simulated(kind, 127, shots)
-    took, found = timed(lambda: rem.mitigate(case.counts, case.model).probabilities())
-    return took, f"overlap {case.overlap(found):.3f}, raw {case.overlap(case.counts):.3f}"
+    case = simulated(kind, 156, shots)
+    took, (found, _) = timed(
+        lambda: (d := rem.mitigate(case.counts, case.model), d.probabilities())
+    )
+    return took, f"largest miss {found.details['miss']:.2f}"
 
 
 def full_ibu():
@@ -58,10 +60,11 @@ def first_call():
 
 
 WORK = {
-    "auto, GHZ, 127 qubits, 100,000 shots": (many_shots, "GHZ", 100_000),
-    "auto, flat, 127 qubits, 100,000 shots": (many_shots, "flat", 100_000),
-    "auto, GHZ, 127 qubits, 1,000,000 shots": (many_shots, "GHZ", 1_000_000),
-    "auto, flat, 127 qubits, 1,000,000 shots": (many_shots, "flat", 1_000_000),
+    **{
+        f"auto, {kind}, 156 qubits, {shots:,} shots": (many_shots, kind, shots)
+        for kind in ("GHZ", "chain, 3% walls", "flat")
+        for shots in (10_000, 100_000, 1_000_000)
+    },
     "Full-space ibu, 26 qubits": (full_ibu,),
     "Calibrating 156 simulated qubits": (whole_device, None),
     "Fitting auto, 156 qubits": (whole_device, "auto"),

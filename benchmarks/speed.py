@@ -25,6 +25,7 @@ def wide_rows(agreement):
         brooklyn("graph_65q"),
         simulated("GHZ", 100, 10_000),
         yonsei_ghz(10_000),
+        simulated("chain, 3% walls", 127, 10_000),
     ]
     for case in filter(None, cases):
         mitigator = peer(case.model)

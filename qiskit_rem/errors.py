@@ -13,10 +13,11 @@ class MitigationWarning(UserWarning):
     """A result was produced, but there is reason to doubt it."""
 
 
-def warn(message: str) -> None:
-    """Issue a `MitigationWarning` that points at the first caller outside this package."""
+def warn(*messages: str) -> None:
+    """Issue each as a `MitigationWarning` that points at the first caller outside this package."""
     frame: FrameType | None = sys._getframe(1)
     level = 2
     while frame is not None and frame.f_globals.get("__name__", "").startswith("qiskit_rem."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MitigationWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, MitigationWarning, stacklevel=level)

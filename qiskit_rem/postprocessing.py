@@ -15,7 +15,13 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_bit_labels
 from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
-from qiskit_rem.mitigation.expectation.estimate import function_moments, range_doubts, term_moments
+from qiskit_rem.mitigation.expectation.estimate import (
+    function_moments,
+    range_warning,
+    support_misfit,
+    term_moments,
+)
+from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import ObservableLike, read_terms, value_range
 from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
 from qiskit_rem.models.base import ReadoutModel, check_model
@@ -66,9 +72,8 @@ def mitigate(
     """
     labels, options = _labels(model, qubits), check_method(method, options)
     model._refuse_dead(labels)
-    result, doubts = run_method(read_counts(counts, len(labels)), model, labels, method, options)
-    for doubt in doubts:
-        warn(doubt)
+    result, warnings = run_method(read_counts(counts, len(labels)), model, labels, method, options)
+    warn(*warnings)
     return result
 
 
@@ -97,9 +102,8 @@ def mitigate_batch(
             "for one set of counts."
         )
     batch = [read_counts(item, len(labels)) for item in counts]
-    results, doubts = run_batch(batch, model, labels, method, options, executor)
-    for doubt in doubts:
-        warn(doubt)
+    results, warnings = run_batch(batch, model, labels, method, options, executor)
+    warn(*warnings)
     return results
 
 
@@ -139,13 +143,18 @@ def expectation_value(
         model._refuse_dead(labels)
         channel = model._channel(labels)
         moments, limits = function_moments(outcomes, observable, channel, samples, seed)
+        support = set(range(len(labels)))
     else:
         terms = read_terms(observable, len(labels))
         model._refuse_dead([labels[bit] for term in terms for bit in term.letters])
         channel = model._channel(model._without_dead(labels))
         moments = term_moments(outcomes, terms, channel, samples, seed)
         limits = value_range(terms, len(labels))
-    return _checked(moments.estimate(model), *limits)
+        support = {bit for term in terms for bit in term.letters}
+    estimate = moments.estimate(model)
+    symptom = range_warning(estimate, *limits, float(outcomes.counts.sum()))
+    warn(*support_misfit(outcomes, model, labels, support).warnings(symptom))
+    return estimate
 
 
 def probability(
@@ -168,13 +177,8 @@ def probability(
     if (factor := truncated_factor(channel)) is None:
         label = bits.to_strings(target, len(labels))[0]
         return expectation_value(counts, label, model, labels, samples=samples, seed=seed)
-    moments, bound = truncated_probability(
-        read_counts(counts, len(labels)), target, channel, factor
-    )
-    return _checked(moments.estimate(model, bound), 0.0, 1.0)
-
-
-def _checked(estimate: Estimate, low: float, high: float) -> Estimate:
-    for doubt in range_doubts(estimate, low, high):
-        warn(doubt)
+    outcomes = read_counts(counts, len(labels))
+    moments, bound = truncated_probability(outcomes, target, channel, factor)
+    estimate = moments.estimate(model, bound)
+    warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, float(outcomes.counts.sum()))))
     return estimate

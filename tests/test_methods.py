@@ -134,7 +134,7 @@ ORACLES = {
 
 
 def test_the_oracles_cover_every_method():
-    assert {name.split()[0] for name in ORACLES} == set(METHODS) - {"auto"}
+    assert {name.split()[0] for name in ORACLES} == set(METHODS) - {"auto", "denoise"}
 
 
 @QUIET
@@ -163,7 +163,8 @@ def test_a_large_block_works_or_is_refused_with_working_alternatives(kind, metho
     rng = np.random.default_rng(1)
     model, matrix = random_model(kind, 9, rng)
     counts = as_counts(matrix[:, 5] * 10**6)
-    if kind != "full" and method in ("ibu_loo", "least_norm", "delta", "m3", "mooney"):
+    sparse = method in ("ibu_loo", "least_norm", "delta", "m3", "mooney")
+    if method == "denoise" or (kind != "full" and sparse):
         with pytest.raises(rem.MitigationError, match="links 9 qubits") as refusal:
             rem.mitigate(counts, model, method=method)
         method = re.findall("'(\\w+)'", str(refusal.value))[-1]

@@ -75,7 +75,7 @@ def test_bad_counts_name_the_cause(counts, message):
         ({"qubits": [0, -1]}, "physical index"),
         ({"method": "magic"}, "Unknown method 'magic'.*least_norm"),
         ({"method": "ibu", "steps": 3}, "no option 'steps'.*max_iterations"),
-        ({"tolerance": 1e-3}, "takes no options"),
+        ({"tolerance": 1e-3}, "has no option"),
         ({"method": "ibu", "tolerance": -1}, "positive"),
         ({"method": "m3", "distance": "full"}, "integer"),
     ],

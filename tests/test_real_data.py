@@ -31,6 +31,7 @@ def population(found):
     return found.get("0" * width, 0) + found.get("1" * width, 0)
 
 
+@QUIET
 @pytest.mark.parametrize("width", REFERENCE)
 def test_ghz_populations(width):
     exact, least_norm, delta, total, norm, ibu, iterations, m3 = REFERENCE[width]
@@ -78,6 +79,7 @@ def test_ghz_fidelities(width, raw, mitigated):
     )
 
 
+@QUIET
 def test_graph_state_stabilisers():
     record, model = brooklyn("graph_65q")
     terms = {}

@@ -82,8 +82,10 @@ def test_feed_forward_draws_a_warning():
     with circuit.if_test((0, 1)):
         circuit.x(1)
     circuit.measure(1, 1)
-    with pytest.warns(rem.MitigationWarning, match="wrong branch"):
-        rem.mitigate({"00": 200, "11": 800}, MODEL, circuit)
+    model = rem.TensorProductModel.from_error_rates([RATES[0], (0, 0)])
+    with pytest.warns(rem.MitigationWarning, match="wrong branch|does not fit") as caught:
+        rem.mitigate({"00": 200, "11": 800}, model, circuit)
+    assert "wrong branch" in str(caught[0].message)
 
 
 def test_dict_observables_never_give_a_silent_zero():
@@ -157,6 +159,7 @@ def test_negative_weights_stay_in_the_quasi_view():
     assert value({"0": 950, "1": 50}, "Z", [0]) == pytest.approx(1.143, abs=1e-3)
 
 
+@QUIET
 def test_negative_weights_are_projected_and_not_clipped():
     matrix = 0.5 * np.eye(4) + 0.125
     counts = as_counts(matrix @ [0.7, 0.5, -0.2, 0] * 1000)
@@ -194,7 +197,8 @@ def test_flat_outcomes_sum_to_one():
 def test_a_bad_qubit_matters_only_when_it_is_used():
     model = rem.TensorProductModel.from_error_rates([*RATES, (0.5, 0.5), (0.9, 0.8)])
     assert solved(COUNTS, [0, 1], model) == pytest.approx({"01": 1})
-    assert solved({"0": 100, "1": 900}, [4], model) == pytest.approx({"0": 1})
+    with pytest.warns(rem.MitigationWarning, match="quarter"):
+        assert solved({"0": 100, "1": 900}, [4], model) == pytest.approx({"0": 1})
     for use in (rem.mitigate, lambda counts, *rest: rem.expectation_value(counts, "ZZ", *rest)):
         with pytest.raises(rem.MitigationError, match=r"\[3\] are dead"):
             use(COUNTS, model, [0, 3])

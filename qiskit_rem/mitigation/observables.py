@@ -7,7 +7,7 @@ from numbers import Number
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
@@ -54,6 +54,23 @@ def read_terms(observable: Any, width: int) -> list[Term]:
             "where the circuit has already changed the basis."
         )
     return terms
+
+
+def is_observable_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | PauliList) or (
+        isinstance(value, np.ndarray) and value.ndim == 1
+    )
+
+
+def width_of(observable: Any) -> int | None:
+    """The number of bits that an observable is written on, if it shows that."""
+    if isinstance(observable, Mapping):
+        observable = next(iter(observable), None)
+    if isinstance(observable, Pauli | SparsePauliOp | SparseObservable):
+        return int(observable.num_qubits)
+    if isinstance(observable, str) and not observable.startswith(("0x", "0b")):
+        return len(observable.replace(" ", ""))
+    return None
 
 
 def real_number(value: Any, name: str) -> float:

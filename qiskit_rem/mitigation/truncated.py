@@ -53,12 +53,12 @@ def solve_on_ball(
         ),
     )
     outside = 1 - float(inside.sum())
-    doubt = (
+    warning = (
         f"About {outside:.0%} of the distribution lies more than {factor.weight} flips from the "
         "truncated model's centre and stays unmitigated. Use a 'tpn', 'clusters' or 'ctmp' model."
     )
-    doubts = (doubt,) if outside > _DOUBTFUL_OUTSIDE else ()
-    return Solution(words, values, {"outside": outside}, doubts)
+    warnings = (warning,) if outside > _DOUBTFUL_OUTSIDE else ()
+    return Solution(words, values, {"outside": outside}, warnings)
 
 
 def truncated_probability(

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from qiskit_rem._types import Bits, Floats
-from qiskit_rem.models.factors.base import Factor, PullBack
+from qiskit_rem.models.factors.base import COMPACT_BITS, Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
 
 PERFECT = DenseFactor(np.eye(2))
@@ -45,6 +45,18 @@ class Channel:
     @cached_property
     def complete(self) -> bool:
         return all(part.factor.complete for part in self.parts)
+
+    @cached_property
+    def small_blocks(self) -> bool:
+        """Whether every part is small enough to be split into single flips."""
+        return self.complete and all(part.factor.size <= COMPACT_BITS for part in self.parts)
+
+    @cached_property
+    def gain(self) -> float:
+        """About the factor by which the inverse scales the count of a typical string."""
+        errors = self.rates.mean(axis=1)
+        errors = np.minimum(errors, 1 - errors)
+        return float(np.exp(min(np.log((1 - errors) / (1 - 2 * errors + 1e-9)).sum(), 300)))
 
     @cached_property
     def rates(self) -> Floats:

@@ -41,7 +41,16 @@ class Distribution:
     {'0': 1000}
     """
 
-    __slots__ = ("_details", "_method", "_num_bits", "_shots", "_values", "_words")
+    __slots__ = (
+        "_details",
+        "_evenly",
+        "_method",
+        "_num_bits",
+        "_projected",
+        "_shots",
+        "_values",
+        "_words",
+    )
 
     def __init__(
         self,
@@ -51,7 +60,10 @@ class Distribution:
         shots: int,
         method: str,
         details: Mapping[str, Any],
+        rounds_evenly: bool = False,
+        probabilities: Floats | None = None,
     ) -> None:
+        self._evenly, self._projected = rounds_evenly, probabilities
         self._words, self._values, self._num_bits = words, values, num_bits
         self._shots, self._method, self._details = shots, method, dict(details)
 
@@ -84,28 +96,39 @@ class Distribution:
 
         The projection biases averages: take those from :func:`expectation_value`.
         """
-        return self._as_dict(project_to_simplex(self._values))
+        return self._as_dict(self._probabilities())
 
     def counts(self, shots: int | None = None, *, seed: Seed = None) -> dict[str, int]:
         """The probabilities as whole counts that sum to ``shots`` (default: those measured).
 
-        Each count is its exact share rounded up or down. Without a seed the largest remainders
-        round up. With one, the choice is random and unbiased.
+        Each count is its exact share rounded up or down. With a seed, the choice is random and
+        unbiased. Without one, ``"auto"`` and ``"denoise"`` make one fixed choice of that kind,
+        which keeps the averages, and other methods round up the largest remainders.
         """
         total = self._shots if shots is None else check_integer("shots", shots)
         return self._as_dict(self._round(total, None if seed is None else make_rng(seed)))
 
+    def _probabilities(self) -> Floats:
+        if self._projected is None:
+            self._projected = project_to_simplex(self._values)
+        return self._projected
+
+    def __setstate__(self, state: tuple[None, Mapping[str, Any]]) -> None:
+        # Older pickles lack the fields that are listed here.
+        for name, value in {"_evenly": False, "_projected": None, **state[1]}.items():
+            setattr(self, name, value)
+
     def _round(self, shots: int, rng: np.random.Generator | None) -> Ints:
-        exact = project_to_simplex(self._values) * shots
+        exact = self._probabilities() * shots
         whole: Ints = np.floor(exact + 1e-9).astype(np.int64)
         remainders = np.maximum(exact - whole, 0)
         missing = shots - int(whole.sum())
-        if missing and rng is None:
+        if missing and rng is None and not self._evenly:
             whole[np.argsort(-remainders, kind="stable")[:missing]] += 1
-        elif missing and rng is not None:
+        elif missing:
             # Systematic sampling: string i rounds up with probability equal to its remainder.
             edges = np.cumsum(remainders)
-            points = (np.arange(missing) + rng.random()) * (edges[-1] / missing)
+            points = (np.arange(missing) + (rng.random() if rng else 0.5)) * (edges[-1] / missing)
             np.add.at(whole, np.searchsorted(edges[:-1], points, side="right"), 1)
         return whole
 

@@ -8,8 +8,9 @@ from qiskit.primitives import DataBin, PubResult
 
 from qiskit_rem._types import Json, Words
 from qiskit_rem.labels import as_bit_labels
-from qiskit_rem.mitigation.expectation.estimate import range_doubts, term_moments
+from qiskit_rem.mitigation.expectation.estimate import range_warning, term_moments
 from qiskit_rem.mitigation.expectation.moments import Moments
+from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits
@@ -57,7 +58,7 @@ def estimate_pub(
         )
         raw_error = np.sqrt(sum(moments.raw_variance for moments in sums[value].values()))
         columns[:, value] = estimate.value, estimate.std_error, estimate.raw_value, raw_error
-        doubts += range_doubts(estimate, *pub["ranges"][value])
+        doubts += Misfit().warnings(range_warning(estimate, *pub["ranges"][value], pub["shots"]))
     arrays = dict(
         zip(("evs", "stds", "raw_evs", "raw_stds"), (c.reshape(pub["shape"]) for c in columns))
     )

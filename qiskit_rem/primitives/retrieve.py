@@ -75,7 +75,7 @@ def mitigate_result(
         order["method"] = method or order["method"]
         order["options"] = portable_options(order["method"], options)
     if seed is not None or "seed" not in order:
-        order["seed"] = int(make_rng(seed).integers(2**53))
+        order["seed"] = int(make_rng(0 if seed is None else seed).integers(2**53))
 
     models: list[Callable[[], ReadoutModel]]
     if model is None:

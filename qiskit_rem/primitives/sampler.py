@@ -17,7 +17,7 @@ from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.mitigation.distributions.methods import check_feasible, check_method
-from qiskit_rem.mitigation.observables import real_number
+from qiskit_rem.mitigation.observables import read_terms, real_number
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.outcomes.counts import read_weights
@@ -109,6 +109,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         else:
             channel = model._channel(model._without_dead(task.measured))
         check_feasible(self._method, channel, self._options)
+        for label in self._options.get("observables", ()):
+            read_terms(label, len(task.labels))
         for name, value in self._options.items():
             if isinstance(value, Mapping):
                 read_weights(value, len(task.labels), name)

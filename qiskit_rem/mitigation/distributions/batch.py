@@ -34,7 +34,7 @@ def run_batch(
     options: Mapping[str, Any],
     executor: Executor | None,
 ) -> tuple[list[Distribution], list[str]]:
-    """The results in order, and the doubts of the first result that has any."""
+    """The results in order, and the warnings of the first result that has any."""
     step = -(-len(batch) // _MOST_TASKS) or 1
     pieces = [batch[start : start + step] for start in range(0, len(batch), step)]
     task = partial(_run_piece, model, labels, method, options)
@@ -43,9 +43,9 @@ def run_batch(
         for piece in map_tasks(task, pieces, "Mitigating", check_executor(executor))
         for pair in piece
     ]
-    doubted = [doubts for _, doubts in done if doubts]
-    scope = f" ({len(doubted)} of {len(done)} points have a warning.)" if len(done) > 1 else ""
-    return [result for result, _ in done], [text + scope for first in doubted[:1] for text in first]
+    warned = [warnings for _, warnings in done if warnings]
+    scope = f" ({len(warned)} of {len(done)} points have a warning.)" if len(done) > 1 else ""
+    return [result for result, _ in done], [text + scope for first in warned[:1] for text in first]
 
 
 def _run_piece(

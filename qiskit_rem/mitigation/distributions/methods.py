@@ -3,22 +3,26 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cache, partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Json, Words
+from qiskit_rem._types import Json
 from qiskit_rem.arguments import (
     check_choice,
     check_flag,
     check_integer,
     check_number,
     check_options,
+    make_rng,
 )
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.limits import MAX_VECTOR_BITS
+from qiskit_rem.mitigation.averages import read_averages
 from qiskit_rem.mitigation.distributions.auto import auto
+from qiskit_rem.mitigation.distributions.denoise import denoise
 from qiskit_rem.mitigation.distributions.ibu import ibu, uses_full_space
 from qiskit_rem.mitigation.distributions.ibu_loo import ibu_loo
 from qiskit_rem.mitigation.distributions.inverse import inverse
@@ -28,26 +32,36 @@ from qiskit_rem.mitigation.distributions.m3 import m3
 from qiskit_rem.mitigation.distributions.mooney import mooney
 from qiskit_rem.mitigation.distributions.perturbative import perturbative
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
+from qiskit_rem.mitigation.distributions.terms import term_labels
+from qiskit_rem.mitigation.misfit import find_misfit
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import Outcomes, read_weights
+from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution
 
 _SOLVERS: dict[str, Callable[..., Solution]] = {
     solver.__name__: solver
     for solver in (
-        *(inverse, least_squares, ibu, ibu_loo, least_norm),
-        *(delta, m3, mooney, perturbative),
+        *(denoise, inverse, least_squares, ibu, ibu_loo),
+        *(least_norm, delta, m3, mooney, perturbative),
     )
 }
 METHODS = ("auto", *_SOLVERS)
 
+# The widest problems that finish in minutes. Each of these works on all 2^n strings many times.
 _MOST_LINKED_RATES = 20
 _MOST_LEAST_SQUARES = 20
-_MOST_PERTURBATIVE = {True: 16, False: 12}
+_MOST_PERTURBATIVE_SPARSE = 16
+_MOST_PERTURBATIVE_DENSE = 12
+
+
+def _check_seed(name: str, value: Any) -> int:
+    """One number, so that every point of a sweep and every process draws the same."""
+    rng = make_rng(value)
+    return int(value) if isinstance(value, Integral) else int(rng.integers(2**53))
 
 
 def _check_weights(name: str, value: Any) -> Any:
@@ -64,9 +78,11 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "distance": partial(check_integer, minimum=0),
     "initial": _check_weights,
     "max_iterations": check_integer,
+    "observables": term_labels,
     "order": partial(check_integer, minimum=0),
     "overhead": check_flag,
     "prior": _check_weights,
+    "seed": _check_seed,
     "sparsity": partial(check_number, allow_zero=True),
     "threshold": partial(check_number, allow_zero=True),
     "tolerance": check_number,
@@ -75,7 +91,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 
 @cache
 def _option_names(method: str) -> list[str]:
-    return [] if method == "auto" else list(inspect.signature(_SOLVERS[method]).parameters)[1:]
+    return list(inspect.signature(_SOLVERS.get(method, auto)).parameters)[1:]
 
 
 def check_method(method: str, options: Mapping[str, Any]) -> Json:
@@ -99,20 +115,20 @@ def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str 
         return None if works else "a truncated model lacks most columns of the matrix"
     on_all_strings = (
         method in ("inverse", "least_squares", "perturbative")
-        or (method == "auto" and not channel.compact)
+        or (method == "auto" and not channel.small_blocks)
         or (
             method == "ibu"
             and uses_full_space(channel.width, channel.compact, options.get("distance"))
         )
     )
     if not on_all_strings:
-        if channel.compact:
+        if channel.small_blocks if method in ("auto", "denoise") else channel.compact:
             return None
-        largest = max(part.factor.size for part in channel.parts if not part.factor.compact)
+        largest = max(part.factor.size for part in channel.parts)
         return f"it needs small independent blocks, and this model links {largest} qubits"
     most = MAX_VECTOR_BITS
     if method == "perturbative":
-        most = _MOST_PERTURBATIVE[channel.compact]
+        most = _MOST_PERTURBATIVE_SPARSE if channel.compact else _MOST_PERTURBATIVE_DENSE
     elif method == "least_squares":
         most = _MOST_LEAST_SQUARES
     elif not channel.compact and any(isinstance(p.factor, MarkovFactor) for p in channel.parts):
@@ -145,7 +161,7 @@ def run_method(
     method: str,
     options: Mapping[str, Any],
 ) -> tuple[Distribution, tuple[str, ...]]:
-    """Mitigate one set of counts. Returns the result and any doubts about it."""
+    """Mitigate one set of counts. Returns the result and any warnings about it."""
     words, counts, width = outcomes
     kept = list(range(width))
     if None in labels and any(label is not None for label in labels):
@@ -154,15 +170,16 @@ def run_method(
         kept = [bit for bit in kept if labels[bit] is not None or varies[bit]]
     narrowed = len(kept) < width
 
-    def read(data: Mapping[Any, float], name: str) -> tuple[Words, Floats]:
-        strings, weights = read_weights(data, width, name)
-        return bits.tally(bits.take(strings, kept), weights) if narrowed else (strings, weights)
-
-    channel = model._channel(tuple(labels[bit] for bit in kept) if narrowed else labels)
+    if narrowed:
+        labels = tuple(labels[bit] for bit in kept)
+    channel, seen = model._channel(labels), bits.take(words, kept) if narrowed else words
     check_feasible(method, channel, options)
-    problem = Problem(bits.take(words, kept) if narrowed else words, counts, channel, read)
+    averages = read_averages(seen, counts, channel)
+    misfit = find_misfit(averages, channel, labels)
+    problem = Problem(seen, counts, channel, averages, misfit, kept, width)
+    rounds_evenly = method in ("auto", "denoise")
     if method == "auto":
-        method, solution = auto(problem)
+        method, solution = auto(problem, **options)
     else:
         solution = _SOLVERS[method](problem, **options)
     if not np.isfinite(solution.values).all():
@@ -174,6 +191,17 @@ def run_method(
     if narrowed:
         found = bits.place(found, kept, width) | (words[:1] & ~bits.mask(kept, width))
     shots = max(round(float(counts.sum())), 1)
-    return Distribution(
-        found, solution.values, width, shots, method, solution.details
-    ), solution.doubts
+    result = Distribution(
+        found,
+        solution.values,
+        width,
+        shots,
+        method,
+        solution.details,
+        rounds_evenly,
+        solution.probabilities,
+    )
+    # A model that does not fit explains the method's own trouble, so one warning says it all.
+    if misfit.findings:
+        return result, (" ".join(misfit.warnings() + solution.warnings),)
+    return result, solution.warnings

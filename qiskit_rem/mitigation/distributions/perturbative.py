@@ -55,7 +55,7 @@ def perturbative(
         solution = solve_on_ball(problem, factor, solve)
         return solution._replace(
             details={**results[0].details, **solution.details},
-            doubts=results[0].doubts + solution.doubts,
+            warnings=results[0].warnings + solution.warnings,
         )
     states = np.arange(2**channel.width, dtype=np.uint64)[:, None]
     words = problem.words
@@ -118,11 +118,11 @@ def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: boo
         values += term
     residual = float(np.abs(step @ term).sum())
     details = {"order": order, "sum": float(values.sum()), "ratio": radius, "next_term": residual}
-    doubt = (
+    warning = (
         f"The perturbative series is far from its limit: the first term left out at order "
         f"{order} has 1-norm {residual:.2g}. Raise `order`, or pass direct=True."
     )
-    return Solution(states, values, details, (doubt,) if residual > _DOUBTFUL_RESIDUAL else ())
+    return Solution(states, values, details, (warning,) if residual > _DOUBTFUL_RESIDUAL else ())
 
 
 def _spectral_radius(matrix: Any) -> float:

@@ -1,34 +1,71 @@
 """What a distribution method is given, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from qiskit_rem._types import Floats, Words
+from qiskit_rem.mitigation.averages import Averages
+from qiskit_rem.mitigation.misfit import Misfit
+from qiskit_rem.mitigation.observables import Term, read_terms
 from qiskit_rem.models.channel import Channel
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import read_weights
+
+# Exact probabilities count as this many shots, which single precision still tells from more.
+_MOST_SHOTS = 1e9
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     """Distinct observed strings, their counts, and the noise on their bits.
 
-    `read` turns a user's {bitstring: number} into strings with the same bits as `words`.
+    The user's strings have `full_width` bits, of which these are the ones listed in `kept`.
     """
 
     words: Words
     counts: Floats
     channel: Channel
-    read: Callable[[Mapping[Any, float], str], tuple[Words, Floats]]
+    averages: Averages
+    misfit: Misfit
+    kept: Sequence[int]
+    full_width: int
+
+    @cached_property
+    def shots(self) -> float:
+        """The number of shots. Scaled counts are taken to have had one of their rarest string."""
+        total = self.averages.shots
+        return max(min(total / min(float(self.counts.min()), 1.0), _MOST_SHOTS), total)
+
+    def read(self, data: Mapping[Any, float], name: str) -> tuple[Words, Floats]:
+        """A user's {bitstring: number}, on the same bits as `words`."""
+        strings, weights = read_weights(data, self.full_width, name)
+        if len(self.kept) == self.full_width:
+            return strings, weights
+        return bits.tally(bits.take(strings, self.kept), weights)
+
+    def read_terms(self, labels: Sequence[str]) -> list[Term]:
+        """The terms that a user's labels name, on the same bits as `words`."""
+        terms = [
+            {k: term.letters[bit] for k, bit in enumerate(self.kept) if bit in term.letters}
+            for label in labels
+            for term in read_terms(label, self.full_width)
+        ]
+        return [Term(1.0, letters) for letters in terms if letters]
 
 
 class Solution(NamedTuple):
     """Quasi-probabilities of distinct strings.
 
-    `doubts` become warnings in the caller's process, since a method may run on a cluster.
+    `warnings` are issued in the caller's process, since a method may run on a cluster.
     """
 
     words: Words
     values: Floats
     details: Mapping[str, Any] = {}
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    probabilities: Floats | None = None  # `values` made non-negative, if that is at hand
 
 
 def iterated(
@@ -36,9 +73,9 @@ def iterated(
 ) -> Solution:
     """The solution of an iterative method, with its convergence report."""
     converged = bool(change < tolerance)
-    doubt = (
+    warning = (
         f"Method {method!r} stopped unconverged after {iterations} iterations: the last step "
         f"was {change:.1e}, above the tolerance {tolerance:.1e}. Raise `max_iterations`."
     )
     details = {"iterations": iterations, "converged": converged, "last_change": change}
-    return Solution(words, values, details, () if converged else (doubt,))
+    return Solution(words, values, details, () if converged else (warning,))

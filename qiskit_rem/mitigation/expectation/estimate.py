@@ -1,17 +1,21 @@
 """Choosing how to estimate an observable, and checking the answer against its range."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from qiskit_rem._types import Floats, Seed, Words
 from qiskit_rem.arguments import make_rng
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import Label
+from qiskit_rem.mitigation.averages import read_averages
 from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
 from qiskit_rem.mitigation.expectation.monte_carlo import sample_moments
 from qiskit_rem.mitigation.expectation.per_shot import Axis, Plan, Table, plan_terms
+from qiskit_rem.mitigation.misfit import Misfit, find_misfit
 from qiskit_rem.mitigation.observables import Term, real_number
+from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
@@ -22,6 +26,7 @@ _EXACT_LINKED_BITS = 12
 _EXACT_FUNCTION_BITS = 16
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_FUNCTION_SAMPLES = 200_000
+# Chance alone takes a value this far out of its range once in 30,000 times.
 _DOUBTFUL_SIGMAS = 4
 
 
@@ -100,16 +105,39 @@ def _exact_moments(outcomes: Outcomes, plan: Plan) -> Moments:
     return moments
 
 
-def range_doubts(estimate: Estimate, low: float, high: float) -> tuple[str, ...]:
-    """A warning's text, if the value is further outside [low, high] than noise explains."""
+def range_warning(estimate: Estimate, low: float, high: float, shots: float) -> str:
+    """A warning's text, if the value is further outside [low, high] than noise explains.
+
+    Where a rare reading was never seen, the error bar is too small. So the excess may be split
+    between the error bar and k such missing shots, which have the probability exp(-k).
+    """
     excess = max(low - estimate.value, estimate.value - high) - estimate.truncation_bound
-    # When a rare reading was never seen, the error bar is too small by about one shot's value.
-    slack = max(_DOUBTFUL_SIGMAS * estimate.std_error, estimate.overhead_bound / 4)
-    if not excess > slack + 1e-9 * (1 + abs(estimate.value)):
-        return ()
+    if not excess > 1e-9 * (1 + abs(estimate.value)):
+        return ""
+    one_shot = estimate.overhead_bound / math.sqrt(max(shots, 1)) + 1e-300
+    variance = estimate.std_error**2 + 1e-300
+    by_noise = min(excess, variance / one_shot)
+    surprise = by_noise**2 / (2 * variance) + (excess - by_noise) / one_shot
+    if surprise <= _DOUBTFUL_SIGMAS**2 / 2:
+        return ""
     return (
         f"The mitigated value {estimate.value:.4g} +/- {estimate.std_error:.2g} is well outside "
-        f"its physical range, {low:.4g} to {high:.4g}. Likely causes: drift since the calibration, "
-        "preparation error taken for readout error (see `preparation_error` in `fit`), or the "
-        "wrong model (other qubits, missed correlations, or twirled against untwirled).",
+        f"its physical range, {low:.4g} to {high:.4g}."
     )
+
+
+def support_misfit(
+    outcomes: Outcomes,
+    model: ReadoutModel,
+    labels: Sequence[Label | None],
+    support: Collection[int],
+) -> Misfit:
+    """Test the calibration against the data, on the bits `support` and those linked to them."""
+    parts = model._channel(model._without_dead(labels)).parts
+    kept = sorted(bit for part in parts if set(part.bits) & set(support) for bit in part.bits)
+    if not kept:
+        return Misfit()
+    own = model._without_dead(labels[bit] for bit in kept)
+    channel = model._channel(own)
+    words = outcomes.words if len(kept) == outcomes.width else bits.take(outcomes.words, kept)
+    return find_misfit(read_averages(words, outcomes.counts, channel), channel, own)

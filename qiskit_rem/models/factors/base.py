@@ -1,5 +1,6 @@
 """What every piece of a model can do."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -43,6 +44,11 @@ class Factor(ABC):
     def uncertain(self) -> bool:
         """Whether the parameters carry sampling error."""
         return True
+
+    @property
+    def calibration_shots(self) -> float:
+        """About the fewest shots behind any one error rate. It is infinite for exact rates."""
+        return math.inf
 
     @cached_property
     def matrix(self) -> Floats:

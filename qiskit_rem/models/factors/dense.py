@@ -93,6 +93,10 @@ class DenseFactor(Factor):
     def uncertain(self) -> bool:
         return self.shots is not None
 
+    @property
+    def calibration_shots(self) -> float:
+        return np.inf if self.shots is None else float(self.shots.min())
+
     def variance(self, gradient: Floats) -> float:
         if self.shots is None:
             return 0.0

@@ -174,6 +174,14 @@ class MarkovFactor(Factor):
     def uncertain(self) -> bool:
         return self.covariance is not None
 
+    @property
+    def calibration_shots(self) -> float:
+        if self.covariance is None:
+            return np.inf
+        # A small rate r measured on N shots has the variance r / N.
+        variance = self.covariance.diagonal()[: 2 * self.size].sum()
+        return float(self.rates.sum() / variance) if variance > 0 < self.rates.sum() else np.inf
+
     def variance(self, gradient: Floats) -> float:
         return 0.0 if self.covariance is None else float(gradient @ self.covariance @ gradient)
 

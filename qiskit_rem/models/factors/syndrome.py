@@ -126,6 +126,10 @@ class SyndromeFactor(Factor):
     def uncertain(self) -> bool:
         return self.shots is not None
 
+    @property
+    def calibration_shots(self) -> float:
+        return self.shots or np.inf
+
     def variance(self, gradient: Floats) -> float:
         if self.shots is None:
             return 0.0

@@ -1,0 +1,68 @@
+"""Loops over the one- and two-bit averages of a set of strings."""
+
+import math
+
+import numpy as np
+
+from qiskit_rem._kernels.jit import kernel
+from qiskit_rem._types import Floats, Words
+
+
+@kernel
+def few_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
+    """Weighted sums of Z_i Z_j, with Z_width = 1. For few strings this beats a matrix product."""
+    signs, result = np.ones((width + 1, len(weights))), np.empty((width + 1, width + 1))
+    for bit in range(width):
+        for k in range(len(weights)):
+            signs[bit, k] -= 2.0 * ((words[k, bit >> 6] >> np.uint64(bit & 63)) & np.uint64(1))
+    for i in range(width + 1):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(len(weights)):
+                total += weights[k] * signs[i, k] * signs[j, k]
+            result[i, j] = result[j, i] = total
+    return result
+
+
+@kernel
+def _cell(averages: Floats, i: int, a: int, j: int, b: int) -> float:
+    """The probability that bit i is a and bit j is b."""
+    first, second = 1 - 2 * a, 1 - 2 * b
+    value: float = first * averages[i, -1] + second * averages[j, -1]
+    return (1 + value + first * second * averages[i, j]) / 4
+
+
+@kernel
+def score_deficits(
+    raw: Floats, unbiased: Floats, rates: Floats, variance_per_shot: Floats, out: Floats
+) -> float:
+    """For each two bits, or one, how many standard deviations a cell's probability is below 0.
+
+    A negative probability means that too few shots show that value to account even for the
+    misreadings. The variance is taken as if the missing shots had come. `out`, shape (2, n, n),
+    receives the largest score of each pair and its probability. Returns the largest of all.
+    """
+    largest = 0.0
+    for i in range(len(rates)):
+        for j in range(i + 1):
+            contrast = (1 - rates[i, 0] - rates[i, 1]) * (1 - rates[j, 0] - rates[j, 1])
+            for a in range(2):
+                for b in range(2):
+                    value = _cell(unbiased, i, a, j, b)
+                    # Averages may have been summed in single precision.
+                    if not value < -1e-5:
+                        continue
+                    variance, gain = 0.0, 0.0
+                    for x in range(2):
+                        for y in range(2):
+                            entry = (1.0 if x == a else 0.0) - rates[i, 1 - a]
+                            entry *= (1.0 if y == b else 0.0) - rates[j, 1 - b]
+                            variance += (entry / contrast) ** 2 * max(_cell(raw, i, x, j, y), 0.0)
+                            gain = max(gain, abs(entry / contrast))
+                    scale = max(variance_per_shot[i], variance_per_shot[j])
+                    score = -value / math.sqrt((variance - value * gain) * scale)
+                    if score > out[0, i, j]:
+                        out[0, i, j] = out[0, j, i] = score
+                        out[1, i, j] = out[1, j, i] = value
+                        largest = max(largest, score)
+    return largest

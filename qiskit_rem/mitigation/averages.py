@@ -1,0 +1,122 @@
+"""The one- and two-bit averages of a set of strings, as read and as corrected by the inverse."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Ints, Words
+from qiskit_rem.models.channel import Channel, Part, per_channel
+from qiskit_rem.models.factors.base import COMPACT_BITS, from_codes
+from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.outcomes import bits
+
+# Strings are unpacked this many at a time, which bounds memory and single-precision error.
+_RUN = 8192
+# Up to this many, a plain loop is quicker than setting up a matrix product.
+_FEW_PRODUCTS = 2**18
+_SIGNS = np.array([1, -1], np.float32)
+
+
+class Averages(NamedTuple):
+    """Matrices of shape (n + 1, n + 1): <Z_i Z_j>, with <Z_i> in the last row and column.
+
+    An unbiased average is NaN where its block of the model is too large to invert cheaply.
+    """
+
+    raw: Floats
+    unbiased: Floats
+    shots: float
+
+
+def signs(words: Words, width: int) -> Floats:
+    """Shape (strings, width + 1): Z of each bit, and then a constant 1."""
+    result = np.ones((len(words), width + 1), np.float32)
+    result[:, :width] -= 2 * bits.unpack(words, width)
+    return result
+
+
+def runs(length: int) -> Iterator[slice]:
+    return (slice(start, start + _RUN) for start in range(0, length, _RUN))
+
+
+def evenly_spaced(weights: Floats, count: int) -> Ints:
+    """The rows of `count` shots, spread evenly over strings with these weights."""
+    edges = np.cumsum(weights)
+    return edges.searchsorted((np.arange(count) + 0.5) * (edges[-1] / count))
+
+
+def _products(columns: Floats, weights: Floats) -> Floats:
+    return np.asarray((columns.T * weights.astype(np.float32)) @ columns, float)
+
+
+def pair_averages(words: Words, weights: Floats, width: int) -> Floats:
+    """The matrix of `Averages` for strings whose `weights` sum to one."""
+    if len(words) * width * width <= _FEW_PRODUCTS:
+        from qiskit_rem._kernels.averages import few_pair_averages
+
+        return few_pair_averages(words, weights, width)
+    parts = [_products(signs(words[run], width), weights[run]) for run in runs(len(words))]
+    return sum(parts[1:], parts[0])
+
+
+class _Inverse:
+    """What the inverse makes of each Z, and of each ZZ within a block."""
+
+    def __init__(self, channel: Channel) -> None:
+        rates, width = channel.rates, channel.width
+        contrast = 1 - rates.sum(axis=1)
+        contrast[contrast == 0] = np.nan
+        # For a bit with errors of its own, the unbiased Z is linear in the reading.
+        self.linear = np.diag(np.append(1 / contrast, 1.0))
+        self.linear[:width, width] = (rates[:, 0] - rates[:, 1]) / contrast
+        self.tabulated: list[tuple[list[int], Floats, Floats]] = []
+        self.pair_scale = np.ones((width + 1, width + 1))
+        for part in channel.parts:
+            if part.factor.size > 1 or not part.factor.complete:
+                self._add_block(part)
+
+    def _add_block(self, part: Part) -> None:
+        factor, at = part.factor, list(part.bits)
+        twirled = isinstance(factor, SyndromeFactor)
+        if not factor.complete or (factor.size > COMPACT_BITS and not twirled):
+            self.pair_scale[at] = self.pair_scale[:, at] = np.nan
+        elif isinstance(factor, SyndromeFactor):
+            damping = pair_averages(factor.syndromes, factor.weights, factor.size)
+            separately = np.outer(damping[-1, :-1], damping[-1, :-1])
+            self.pair_scale[np.ix_(at, at)] = separately / damping[:-1, :-1]
+        else:
+            values = _SIGNS[from_codes(np.arange(2**factor.size), factor.size)]
+            self.tabulated.append((at, values, factor.inverse))
+
+
+_inverse = per_channel(_Inverse)
+
+
+def read_averages(words: Words, counts: Floats, channel: Channel) -> Averages:
+    """The raw averages, and their unbiased estimates (Bravyi, Eq. 6)."""
+    shots, inverse = float(counts.sum()), _inverse(channel)
+    weights = counts / shots
+    raw = pair_averages(words, weights, channel.width)
+    if inverse.tabulated:
+        unbiased = _through_tables(words, weights, channel.width, inverse)
+    else:
+        unbiased = inverse.linear @ raw @ inverse.linear.T
+    unbiased *= inverse.pair_scale
+    unbiased.flat[:: channel.width + 2] = 1
+    return Averages(raw, unbiased, shots)
+
+
+def _through_tables(words: Words, weights: Floats, width: int, inverse: _Inverse) -> Floats:
+    result, linear = np.zeros((width + 1, width + 1)), inverse.linear.astype(np.float32)
+    codes = [bits.codes(words, at).astype(np.uint8) for at, _, _ in inverse.tabulated]
+    for run in runs(len(words)):
+        columns = signs(words[run], width) * linear.diagonal()
+        columns[:, :width] += linear[:width, width]
+        for (at, values, matrix), code in zip(inverse.tabulated, codes):
+            columns[:, at] = (matrix.T @ values)[code[run]]
+        result += _products(columns, weights[run])
+    for (at, values, matrix), code in zip(inverse.tabulated, codes):
+        quasi = matrix @ np.bincount(code, weights, len(matrix))
+        result[np.ix_(at, at)] = (values.T * quasi) @ values
+    return result
