@@ -1,0 +1,51 @@
+"""Jobs and pickles of the first release, which made these fixtures."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qiskit_ibm_runtime import RuntimeDecoder
+
+import qiskit_rem as rem
+from tests.support import COUNTS, ROOT
+
+FIXTURES = Path(ROOT, "tests", "fixtures")
+
+
+def old_job(name):
+    return json.loads((FIXTURES / "v1_jobs.json").read_text(), cls=RuntimeDecoder)[name]
+
+
+@pytest.mark.parametrize("name", ["sampler", "shared", "given"])
+def test_an_old_sampler_job_finishes_as_it_did(name):
+    job = old_job(name)
+    found = rem.mitigate_result(job["result"])
+    assert [[p.raw.meas.get_counts(), p.data.meas.get_counts()] for p in found] == job["expected"]
+
+
+def test_an_old_estimator_job_finishes_as_it_did():
+    job = old_job("estimator")
+    data, (evs, stds) = rem.mitigate_result(job["result"])[0].data, job["expected"][0]
+    assert data.evs == pytest.approx(evs)
+    assert data.stds == pytest.approx(stds)
+    assert rem.collect_calibration(job["result"]).shots == 1024
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_rem.MitigationWarning")
+def test_old_pickles_load_and_work():
+    old = pickle.loads((FIXTURES / "v1_objects.pickle").read_bytes())
+    pub = old["result"][0]
+    assert pub.data.meas.get_counts() == old_job("sampler")["expected"][0][1]
+    assert sum(pub.distribution().counts().values()) == 256
+    assert rem.expectation_value(pub.raw.meas, "IZZ", pub.model, pub.qubits).value > 0.8
+    assert old["distribution"].probabilities()["01"] > 0.98
+    assert old["estimates"][0].data.evs.shape == (2,)
+    assert old["estimate"].value == pytest.approx(-1)
+    assert "Goodness of fit" in repr(old["report"])
+    assert old["calibration"].fit("tpn") == old["models"][0]
+    assert "Calibration of 3 qubits" in repr(old["calibration"].report())
+    for model in old["models"][:3]:
+        assert rem.mitigate(COUNTS, model, [0, 1]).probabilities()["01"] > 0.85
+    assert all(np.allclose(model.matrix().sum(axis=0), 1) for model in old["models"])
