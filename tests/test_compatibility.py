@@ -11,11 +11,11 @@ from qiskit_ibm_runtime import RuntimeDecoder
 import qiskit_rem as rem
 from tests.support import COUNTS, ROOT
 
-FIXTURES = Path(ROOT, "tests", "fixtures")
+FIXTURES = Path(ROOT, "tests", "fixtures", "first_release")
 
 
 def old_job(name):
-    return json.loads((FIXTURES / "v1_jobs.json").read_text(), cls=RuntimeDecoder)[name]
+    return json.loads((FIXTURES / "jobs.json").read_text(), cls=RuntimeDecoder)[name]
 
 
 @pytest.mark.parametrize("name", ["sampler", "shared", "given"])
@@ -35,7 +35,7 @@ def test_an_old_estimator_job_finishes_as_it_did():
 
 @pytest.mark.filterwarnings("ignore::qiskit_rem.MitigationWarning")
 def test_old_pickles_load_and_work():
-    old = pickle.loads((FIXTURES / "v1_objects.pickle").read_bytes())
+    old = pickle.loads((FIXTURES / "objects.pickle").read_bytes())
     pub = old["result"][0]
     assert pub.data.meas.get_counts() == old_job("sampler")["expected"][0][1]
     assert sum(pub.distribution().counts().values()) == 256

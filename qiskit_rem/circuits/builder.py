@@ -19,10 +19,10 @@ from qiskit_rem.circuits.collect import REGISTER, gather
 from qiskit_rem.circuits.flips import flip_parameters
 from qiskit_rem.circuits.gates import Gates
 from qiskit_rem.circuits.measurements import read_measurements
-from qiskit_rem.circuits.sheets import (
+from qiskit_rem.circuits.tags import (
     MOST_SHOTS_PER_ROW,
-    Returned,
-    Sheet,
+    TaggedPub,
+    TaggedResult,
     job_id_of,
     read_results,
     read_tag,
@@ -145,7 +145,7 @@ class CalibrationBuilder:
             f"{len(self._states)} states>"
         )
 
-    def _spread(self, shots: int | None, twirled: bool = False) -> list[Sheet]:
+    def _spread(self, shots: int | None, twirled: bool = False) -> list[TaggedPub]:
         """Sheets with a total of at least `shots`."""
         count = len(self._states)
         if shots is None:
@@ -161,7 +161,7 @@ class CalibrationBuilder:
 
     def _sheets(
         self, repeats: int, shots: int, *, parametrised: bool = True, twirled: bool = False
-    ) -> list[Sheet]:
+    ) -> list[TaggedPub]:
         """Every state `repeats` times, with `shots` each time. `twirled` is the sampler's doing."""
         about: Json = {
             "qubits": labels_to_json(self._qubits),
@@ -179,7 +179,9 @@ class CalibrationBuilder:
                 parameters = flip_parameters(QuantumCircuit(), len(positions))
                 values = np.tile(self._gates.angles(flips[:, positions]), (repeats, 1))
                 circuit = self._circuit(name, parameters, "calibration")
-                sheets.append(Sheet(circuit, parameters, values, shots, {**tag, "states": states}))
+                sheets.append(
+                    TaggedPub(circuit, parameters, values, shots, {**tag, "states": states})
+                )
                 continue
             for row in range(about["rows"]):
                 k = row % len(states)
@@ -187,7 +189,9 @@ class CalibrationBuilder:
                     name, flips[k, positions].tolist(), f"calibration_{name}_{row}"
                 )
                 sheets.append(
-                    Sheet(circuit, (), np.empty((1, 0)), shots, {**tag, "states": [states[k]]}, row)
+                    TaggedPub(
+                        circuit, (), np.empty((1, 0)), shots, {**tag, "states": [states[k]]}, row
+                    )
                 )
         return sheets
 
@@ -213,7 +217,7 @@ class CalibrationBuilder:
         return circuit
 
     @staticmethod
-    def _read(item: Any) -> list[Returned]:
+    def _read(item: Any) -> list[TaggedResult]:
         job_id = job_id_of(item)
         if callable(getattr(item, "result", None)) and not hasattr(item, "inner_results"):
             item = item.result()
@@ -224,11 +228,11 @@ class CalibrationBuilder:
             array = BitArray.from_counts(item.get_counts(k), experiment.header["memory_slots"])
             pub = SamplerPubResult(DataBin(**{REGISTER: array}))
             results.append(
-                Returned(read_tag(experiment.header.get("metadata")), pub, item.job_id, {})
+                TaggedResult(read_tag(experiment.header.get("metadata")), pub, item.job_id, {})
             )
         return results
 
-    def _tag_by_position(self, results: list[Returned]) -> list[Returned]:
+    def _tag_by_position(self, results: list[TaggedResult]) -> list[TaggedResult]:
         """For samplers that drop circuit metadata."""
         rows = sum(returned.pub.join_data().size for returned in results)
         repeats, extra = divmod(rows, len(self._states) * len(self._kinds))

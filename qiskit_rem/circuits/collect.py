@@ -8,7 +8,7 @@ import numpy as np
 from qiskit_rem._types import Ints, Words
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.circuits.sheets import Returned, read_results
+from qiskit_rem.circuits.tags import TaggedResult, read_results
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import as_labels, split_label
 from qiskit_rem.models.provenance import Provenance, read_time
@@ -28,7 +28,7 @@ def collect_calibration(result: Any) -> Calibration:
     return gather(read_results(result))
 
 
-def gather(results: Sequence[Returned]) -> Calibration:
+def gather(results: Sequence[TaggedResult]) -> Calibration:
     found = [(r.tag, r) for r in results if r.tag and "calibration" in r.tag]
     if not found:
         raise MitigationError(

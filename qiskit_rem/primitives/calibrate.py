@@ -13,9 +13,9 @@ from qiskit_rem.calibration.states import Scheme
 from qiskit_rem.circuits.builder import CalibrationBuilder, measured_qubits
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.submission import Submission
 from qiskit_rem.labels import Label
-from qiskit_rem.primitives.inner import Inner
-from qiskit_rem.primitives.submission import Submission
 
 
 def calibrate(
@@ -43,7 +43,7 @@ def calibrate(
     rng, labels = make_rng(seed), measured_qubits(qubits)
     # The builder draws first, so that a seed gives the same masks here and there.
     simulator_seed = None if seed is None else int(rng.spawn(1)[0].integers(2**30))
-    inner = Inner(sampler, simulator_seed, len(labels))
+    inner = SamplerAdapter(sampler, simulator_seed, len(labels))
     builder = CalibrationBuilder(
         labels,
         scheme=scheme,

@@ -14,14 +14,14 @@ from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import check_number, check_options
 from qiskit_rem.circuits.builder import DEFAULT_SHOTS
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
+from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.planner import JobPlanner
 from qiskit_rem.mitigation.expectation.estimate import check_complete
 from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.bases import diagonal_terms, group_labels, summary
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.mitigator import Mitigator
-from qiskit_rem.primitives.tasks import Task
 from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
 _MOST_MEASURED_PROJECTORS = 12
@@ -66,7 +66,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     ) -> None:
         check_options("MitigatedEstimator", unknown, _OPTIONS)
         self._default_precision = check_number("default_precision", default_precision)
-        self._mitigator = Mitigator(inner, model, twirl, calibration_shots, max_age, seed)
+        self._mitigator = JobPlanner(inner, model, twirl, calibration_shots, max_age, seed)
 
     @property
     def default_precision(self) -> float:
@@ -80,7 +80,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         default = (
             self._default_precision if precision is None else check_number("precision", precision)
         )
-        tasks: list[Task] = []
+        tasks: list[Experiment] = []
         records = []
         for number, pub in enumerate(
             coerce_pubs(pubs, lambda pub: EstimatorPub.coerce(pub, default))
@@ -97,7 +97,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         fit = "full" if max(projectors, default=0) <= _MOST_MEASURED_PROJECTORS else "auto"
         return self._mitigator.submit(tasks, {"kind": "estimator", "pubs": records}, fit, _check)
 
-    def _tasks(self, number: int, pub: EstimatorPub) -> tuple[Json, list[Task]]:
+    def _tasks(self, number: int, pub: EstimatorPub) -> tuple[Json, list[Experiment]]:
         """One task per basis, shared by all points of the sweep that have the same observables."""
         precision = check_number("precision", pub.precision)
         shots = math.ceil((1 - 1e-12) / precision**2)
@@ -145,7 +145,9 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
                 measured = self._measure(circuit, basis)
                 measurements = read_measurements(measured)
                 registers = read_registers(measured, measurements)[-1:]
-                tasks.append(Task(measured, values[points], shots, measurements, registers, about))
+                tasks.append(
+                    Experiment(measured, values[points], shots, measurements, registers, about)
+                )
         summaries = [summary(observable) for observable in observables]
         record = {
             "shape": list(pub.shape),
@@ -171,7 +173,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         return measured
 
 
-def _check(task: Task, model: ReadoutModel | None) -> None:
+def _check(task: Experiment, model: ReadoutModel | None) -> None:
     if model is not None:
         channel = model._channel(model._without_dead(task.labels))
         check_complete(channel)

@@ -9,9 +9,9 @@ from qiskit.providers import JobStatus
 
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError, MitigationWarning
+from qiskit_rem.execution.submission import Submission, state_of
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.primitives.finish import finish, raw_result
-from qiskit_rem.primitives.submission import Submission, state_of
+from qiskit_rem.primitives.build_result import finish, raw_result
 from qiskit_rem.work import Lock
 
 # The status of several jobs is the first of these that any of them has.

@@ -13,16 +13,16 @@ from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import check_flag, make_rng
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.circuits.sheets import Returned, read_results, read_tag
+from qiskit_rem.circuits.tags import TaggedResult, read_results, read_tag
 from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.models.provenance import device_name, read_time
-from qiskit_rem.primitives.checks import DEFAULT_MODEL_AGE, match_twirling, provenance_doubts
-from qiskit_rem.primitives.finish import finish
+from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, match_twirling, provenance_warnings
+from qiskit_rem.primitives.build_result import finish
 from qiskit_rem.primitives.sampler import portable_options
-from qiskit_rem.primitives.tasks import Task
 
 
 def mitigate_result(
@@ -83,7 +83,7 @@ def mitigate_result(
         models = [partial(_own_model, about, calibration) for about in order["models"]]
     else:
         time = (results[0].time if results else None) or read_time(order["time"])
-        for doubt in provenance_doubts(
+        for doubt in provenance_warnings(
             check_model(model), order["backend"], time, DEFAULT_MODEL_AGE
         ):
             warn(doubt)
@@ -111,11 +111,11 @@ def _circuits(circuits: Any) -> list[QuantumCircuit]:
 
 
 def _plain_order(
-    results: list[Returned],
+    results: list[TaggedResult],
     circuits: list[QuantumCircuit],
     model: ReadoutModel | None,
     twirled: bool | None,
-) -> tuple[Json, list[Returned]]:
+) -> tuple[Json, list[TaggedResult]]:
     """The order that a wrapper would have written, for a job that had none."""
     if model is None or len(circuits) != len(results):
         raise MitigationError(
@@ -134,7 +134,7 @@ def _plain_order(
         first = data[registers[0][0]]
         shape, shots = (first.shape, first.num_shots) if isinstance(first, BitArray) else ((), 1)
         points = int(np.prod(shape))
-        task = Task(
+        task = Experiment(
             circuit, np.empty((points, 0)), shots, measurements, registers, {"shape": list(shape)}
         )
         flag = returned.twirled if twirled is None else check_flag("twirled", twirled)

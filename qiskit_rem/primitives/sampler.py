@@ -14,6 +14,8 @@ from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import check_integer
 from qiskit_rem.circuits.builder import DEFAULT_SHOTS
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
+from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.planner import JobPlanner
 from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.mitigation.distributions.methods import check_feasible, check_method
@@ -22,8 +24,6 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.outcomes.counts import read_weights
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.mitigator import Mitigator
-from qiskit_rem.primitives.tasks import Task
 from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
 
@@ -69,7 +69,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
     ) -> None:
         self._method, self._options = method, portable_options(method, options)
         self._executor = check_executor(executor)
-        self._mitigator = Mitigator(inner, model, twirl, calibration_shots, max_age, seed)
+        self._mitigator = JobPlanner(inner, model, twirl, calibration_shots, max_age, seed)
 
     @property
     def default_shots(self) -> int:
@@ -89,7 +89,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
                 pub.size, circuit.num_parameters
             )
             tasks.append(
-                Task(
+                Experiment(
                     circuit,
                     values,
                     int(pub.shots),
@@ -101,7 +101,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         order = {"kind": "sampler", "method": self._method, "options": self._options}
         return self._mitigator.submit(tasks, order, "auto", self._check, self._executor)
 
-    def _check(self, task: Task, model: ReadoutModel | None) -> None:
+    def _check(self, task: Experiment, model: ReadoutModel | None) -> None:
         width = len(task.measured)
         check_width(len(task.labels))
         if model is None:

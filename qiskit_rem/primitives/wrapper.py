@@ -8,14 +8,14 @@ from qiskit.primitives import BaseSamplerV2
 
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.planner import JobPlanner
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.primitives.mitigator import Mitigator
 
 _Pub = TypeVar("_Pub")
 
 
 class Wrapper:
-    _mitigator: Mitigator
+    _mitigator: JobPlanner
 
     @property
     def inner(self) -> BaseSamplerV2:

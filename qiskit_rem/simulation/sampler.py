@@ -12,12 +12,12 @@ from qiskit.providers import BackendV2
 from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import make_rng
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.circuits.sheets import Returned
+from qiskit_rem.circuits.tags import TaggedResult
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.labels import show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.outcomes import bits
-from qiskit_rem.primitives.inner import Inner
 from qiskit_rem.primitives.results import to_data
 from qiskit_rem.primitives.wrapper import coerce_pubs
 from qiskit_rem.work import Lock
@@ -49,7 +49,9 @@ class ReadoutNoiseSampler(BaseSamplerV2):
         self, inner: BaseSamplerV2 | BackendV2, model: ReadoutModel, *, seed: Seed = None
     ) -> None:
         self._model, self._rng, self._lock = check_model(model), make_rng(seed), Lock()
-        self._inner = Inner(inner, None if seed is None else int(self._rng.integers(2**30)))
+        self._inner = SamplerAdapter(
+            inner, None if seed is None else int(self._rng.integers(2**30))
+        )
         self._measures_once = self._inner.measures_once
 
     @property
@@ -91,7 +93,7 @@ class ReadoutNoiseSampler(BaseSamplerV2):
     ) -> PrimitiveResult:
         result, pubs = inner_job.result(), []
         for record, pub in zip(records, result):
-            words = Returned(None, pub, None, {}).words(record["registers"], record["points"])
+            words = TaggedResult(None, pub, None, {}).words(record["registers"], record["points"])
             channel = self._model._channel(record["qubits"])
             ideal = bits.unpack(words.reshape(-1, words.shape[2]), channel.width)
             noisy = bits.pack(channel.corrupt(ideal, rng)).reshape(words.shape)

@@ -11,14 +11,14 @@ from qiskit_rem._types import Bits, Floats, Json, Words
 from qiskit_rem.circuits.flips import add_flips, flip_parameters
 from qiskit_rem.circuits.gates import Gates
 from qiskit_rem.circuits.measurements import Measurements
-from qiskit_rem.circuits.sheets import Returned, Sheet
+from qiskit_rem.circuits.tags import TaggedPub, TaggedResult
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, labels_to_json
 from qiskit_rem.outcomes import bits
 
 
 @dataclass
-class Task:
+class Experiment:
     """A circuit to sample at each row of `values`, shape (points, parameters).
 
     Its outcome is `registers` joined, the first lowest. `about` is the wrapper's own JSON.
@@ -59,7 +59,7 @@ class Task:
 
     def sheets(
         self, index: int, masks: Bits, flipped: bool, shots: int, gates: Gates
-    ) -> tuple[list[Sheet], Bits]:
+    ) -> tuple[list[TaggedPub], Bits]:
         """Row m * points + p is point p under mask m. Returns the masks in that order.
 
         Bits that control flow reads or writes cannot be flipped by a parameter, so each of their
@@ -72,7 +72,7 @@ class Task:
         patterns, group = np.unique(masks[:, fixed], axis=0, return_inverse=True)
         angles = flip_parameters(self.circuit, len(free))
         parameters = [*self.circuit.parameters, *angles]
-        sheets: list[Sheet] = []
+        sheets: list[TaggedPub] = []
         first = 0
         for number, pattern in enumerate(patterns.tolist()):
             flips = dict(zip((clbits[k] for k in free + fixed), angles + pattern))
@@ -81,13 +81,13 @@ class Task:
             values = np.hstack(
                 [np.tile(self.values, (len(rows), 1)), rows.repeat(len(self.values), axis=0)]
             )
-            sheet = Sheet(circuit, parameters, values, shots, {"task": index}, first)
+            sheet = TaggedPub(circuit, parameters, values, shots, {"task": index}, first)
             sheets += [sheet] if parameters else [sheet.cut(k, k + 1) for k in range(len(values))]
             first += len(values)
         return sheets, masks[np.argsort(group.ravel(), kind="stable")]
 
 
-def task_shots(record: Json, results: Sequence[Returned]) -> Words:
+def task_shots(record: Json, results: Sequence[TaggedResult]) -> Words:
     """Shape (points, shots, words), with flips undone, from the task's own PUB results.
 
     Shots take the masks in turn, so surplus ones are dropped evenly.

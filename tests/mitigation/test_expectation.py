@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
 import qiskit_rem as rem
+from tests.models.test_models import KINDS
 from tests.support import (
     COUNTS,
     MODEL,
@@ -20,7 +21,6 @@ from tests.support import (
     random_rates,
     scheme_states,
 )
-from tests.test_models import KINDS
 
 DIAGONALS = {"I": [1, 1], "Z": [1, -1], "0": [1, 0], "1": [0, 1]}
 

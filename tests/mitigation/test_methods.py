@@ -10,6 +10,7 @@ from scipy.optimize import brentq, minimize
 
 import qiskit_rem as rem
 from qiskit_rem.mitigation.distributions.methods import METHODS
+from tests.models.test_models import KINDS
 from tests.support import (
     COUNTS,
     MODEL,
@@ -21,7 +22,6 @@ from tests.support import (
     random_model,
     scheme_states,
 )
-from tests.test_models import KINDS
 
 
 def hamming(size):

@@ -14,18 +14,18 @@ from qiskit_rem._types import Bits, Json, Seed
 from qiskit_rem.arguments import check_integer, check_number, make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.builder import CalibrationBuilder
-from qiskit_rem.circuits.sheets import Sheet
+from qiskit_rem.circuits.tags import TaggedPub
 from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.execution import shot_budget as budget
+from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.calibration_cache import CachedCalibration
+from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.submission import Submission
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import now
-from qiskit_rem.primitives import budget
-from qiskit_rem.primitives.cache import Entry
-from qiskit_rem.primitives.checks import DEFAULT_MODEL_AGE, match_twirling, provenance_doubts
-from qiskit_rem.primitives.finish import portable_model
-from qiskit_rem.primitives.inner import Inner
+from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, match_twirling, provenance_warnings
+from qiskit_rem.primitives.build_result import portable_model
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.submission import Submission
-from qiskit_rem.primitives.tasks import Task
 from qiskit_rem.work import Lock
 
 _DEFAULT_REUSE_SECONDS = 3600.0
@@ -37,13 +37,13 @@ _SHOTS_PER_IBM_MASK = 64
 class _Plan:
     """A task with its noise. `flipped` is our twirling; `twirled` includes the sampler's."""
 
-    task: Task
+    task: Experiment
     flipped: bool
     twirled: bool
-    source: ReadoutModel | Entry | None = None
+    source: ReadoutModel | CachedCalibration | None = None
 
 
-class Mitigator:
+class JobPlanner:
     """The arguments are those of `MitigatedSampler`."""
 
     def __init__(
@@ -66,8 +66,10 @@ class Mitigator:
         self.model = None if model is None else check_model(model)
         self._twirl, self._max_age, self._rng = twirl, max_age, make_rng(seed)
         self._budget = check_integer("calibration_shots", calibration_shots, 2)
-        self.inner = Inner(sampler, None if seed is None else int(self._rng.integers(2**30)))
-        self._entries: list[Entry] = []
+        self.inner = SamplerAdapter(
+            sampler, None if seed is None else int(self._rng.integers(2**30))
+        )
+        self._entries: list[CachedCalibration] = []
         self._forms: dict[bool, ReadoutModel] = {}
         self._lock = Lock()
         if self.model is not None and twirl is False:
@@ -79,10 +81,10 @@ class Mitigator:
 
     def submit(
         self,
-        tasks: Sequence[Task],
+        tasks: Sequence[Experiment],
         order: Json,
         fit: str,
-        check: Callable[[Task, ReadoutModel | None], None],
+        check: Callable[[Experiment, ReadoutModel | None], None],
         executor: Executor | None = None,
     ) -> MitigatedJob:
         """Send the tasks. `fit` is the kind of model for twirled data; `check` may refuse one."""
@@ -91,7 +93,7 @@ class Mitigator:
             check(plan.task, plan.source if isinstance(plan.source, ReadoutModel) else None)
         if self.model is not None:
             max_age = DEFAULT_MODEL_AGE if self._max_age is None else self._max_age
-            for doubt in provenance_doubts(self.model, self.inner.name, now(), max_age):
+            for doubt in provenance_warnings(self.model, self.inner.name, now(), max_age):
                 warn(doubt)
         # Concurrent calls take turns, so that they share one calibration.
         with self._lock:
@@ -121,7 +123,7 @@ class Mitigator:
         ]
         return MitigatedJob(submission, order, models, executor)
 
-    def _plan(self, task: Task) -> _Plan:
+    def _plan(self, task: Experiment) -> _Plan:
         if not len(task.values):
             raise MitigationError("A PUB's sweep is empty. Give it at least one set of values.")
         dynamic = task.measurements.steering or task.measurements.nested
@@ -158,7 +160,7 @@ class Mitigator:
 
     def _assign_calibrations(
         self, plans: Sequence[_Plan], rng: np.random.Generator
-    ) -> tuple[CalibrationBuilder | None, Entry | None]:
+    ) -> tuple[CalibrationBuilder | None, CachedCalibration | None]:
         """Give each plan the newest calibration that covers it, or else a new one."""
         max_age = _DEFAULT_REUSE_SECONDS if self._max_age is None else self._max_age
         self._entries = [entry for entry in self._entries if entry.usable(max_age)]
@@ -179,7 +181,7 @@ class Mitigator:
         count = budget.calibration_masks(len(qubits), host.task.shots, self._budget, host.flipped)
         builder = CalibrationBuilder(qubits, backend=self.inner.backend, seed=rng, num_masks=count)
         columns = zip(*(state[::-1] for state in builder.states))
-        new = Entry(qubits, tuple(zip(qubits, map("".join, columns))), averaged)
+        new = CachedCalibration(qubits, tuple(zip(qubits, map("".join, columns))), averaged)
         for plan in lacking:
             plan.source = new
         return builder, new
@@ -193,13 +195,17 @@ class Mitigator:
         self,
         plans: Sequence[_Plan],
         builder: CalibrationBuilder | None,
-        new: Entry | None,
+        new: CachedCalibration | None,
         rng: np.random.Generator,
-    ) -> tuple[list[Sheet], list[Bits]]:
+    ) -> tuple[list[TaggedPub], list[Bits]]:
         masks = []
         for plan in plans:
             assert plan.source is not None
-            about = plan.source if isinstance(plan.source, Entry) else plan.source._provenance
+            about = (
+                plan.source
+                if isinstance(plan.source, CachedCalibration)
+                else plan.source._provenance
+            )
             labels = plan.task.labels
             blank = np.zeros((1, len(labels)), np.uint8)
             masks.append(
@@ -208,7 +214,7 @@ class Mitigator:
                 else blank
             )
         host = self._host([plan for plan in plans if plan.source is new]) if builder else None
-        sheets: list[Sheet] = []
+        sheets: list[TaggedPub] = []
         # PUBs that asked for equal shots get equal rows, and so stay in one job.
         for shots, flipped in dict.fromkeys((plan.task.shots, plan.flipped) for plan in plans):
             members = [
@@ -235,7 +241,9 @@ class Mitigator:
         return sheets, masks
 
     @staticmethod
-    def _portable(plan: _Plan, plans: Sequence[_Plan], fit: str, new: Entry | None) -> Json:
+    def _portable(
+        plan: _Plan, plans: Sequence[_Plan], fit: str, new: CachedCalibration | None
+    ) -> Json:
         """How another process finds the plan's model."""
         source, about = (
             plan.source,
@@ -243,7 +251,7 @@ class Mitigator:
         )
         if source is new:
             return about
-        if isinstance(source, Entry):
+        if isinstance(source, CachedCalibration):
             about["job_id"] = source.job_id()
             if source.finished is None:
                 return about
@@ -269,7 +277,7 @@ class Mitigator:
         model: ReadoutModel = source.model(fit if twirled else "auto", twirled)
         return model
 
-    def _recalibrate(self, failed: Entry) -> Entry:
+    def _recalibrate(self, failed: CachedCalibration) -> CachedCalibration:
         """One replacement, with the same masks, serves every job that waited for `failed`."""
         with self._lock:
             for entry in self._entries:
@@ -279,7 +287,7 @@ class Mitigator:
             states = ["".join(state)[::-1] for state in zip(*columns)]
             builder = CalibrationBuilder(qubits, scheme=states, backend=self.inner.backend)
             builder._scheme = "bfa"
-            entry = Entry(qubits, failed.masks, failed.averaged)
+            entry = CachedCalibration(qubits, failed.masks, failed.averaged)
             entry.submission = Submission(
                 self.inner, builder._spread(self._budget, self.inner.twirls), {}
             )

@@ -7,18 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 from qiskit_rem._types import Json
-from qiskit_rem.circuits.sheets import Returned, Sheet, job_id_of, read_tag
+from qiskit_rem.circuits.tags import TaggedPub, TaggedResult, job_id_of, read_tag
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.limits import MAX_EXECUTIONS
-from qiskit_rem.primitives.inner import Inner
 from qiskit_rem.work import Lock
 
 _POLL_SECONDS = 0.02
 
 
-def pack(sheets: Sequence[Sheet], inner: Inner) -> list[list[Sheet]]:
+def pack(sheets: Sequence[TaggedPub], inner: SamplerAdapter) -> list[list[TaggedPub]]:
     """Jobs of equal shots and at most `MAX_EXECUTIONS`, none of them empty."""
-    jobs: list[list[Sheet]] = []
+    jobs: list[list[TaggedPub]] = []
     for shots in dict.fromkeys(sheet.shots for sheet in sheets):
         capacity, room = MAX_EXECUTIONS // inner.executions(shots), 0
         if not capacity:
@@ -48,7 +48,7 @@ class Submission:
     """The inner jobs of one call. `header` is added to the first tag of each."""
 
     def __init__(
-        self, inner: Inner, sheets: Sequence[Sheet], header: Json, purpose: int = 0
+        self, inner: SamplerAdapter, sheets: Sequence[TaggedPub], header: Json, purpose: int = 0
     ) -> None:
         inner.check_options()
         packed = [
@@ -107,7 +107,7 @@ class Submission:
                 index, None if timeout is None else max(timeout - time.monotonic() + start, 1e-3)
             )
 
-    def returned(self, key: str | None = None) -> list[Returned]:
+    def returned(self, key: str | None = None) -> list[TaggedResult]:
         """The PUB results of the jobs `holding(key)`, with the tags they were sent with."""
         found = []
         for index in self.holding(key):
@@ -121,5 +121,7 @@ class Submission:
                         f"Only {len(result)} results came for {len(self._tags[index])} PUBs."
                     )
             job_id = job_id_of(self.jobs[index])
-            found += [Returned(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, result)]
+            found += [
+                TaggedResult(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, result)
+            ]
         return found

@@ -13,13 +13,13 @@ import numpy as np
 from qiskit.primitives import PrimitiveResult, SamplerPubResult
 
 from qiskit_rem._types import Json, Words
-from qiskit_rem.circuits.sheets import TAG_KEY, Returned
+from qiskit_rem.circuits.tags import TAG_KEY, TaggedResult
 from qiskit_rem.errors import warn
+from qiskit_rem.execution.experiment import task_shots
 from qiskit_rem.labels import Label, as_bit_labels, show
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.estimates import estimate_pub
 from qiskit_rem.primitives.results import mitigate_shots, to_data
-from qiskit_rem.primitives.tasks import task_shots
 
 _LARGEST_PORTABLE_MODEL = 500_000
 
@@ -31,9 +31,9 @@ def portable_model(model: ReadoutModel, qubits: Collection[Label]) -> Json | Non
     return data if len(json.dumps(data)) <= _LARGEST_PORTABLE_MODEL else None
 
 
-def _unflip(order: Json, results: Sequence[Returned]) -> list[tuple[Json, Words, Json]]:
+def _unflip(order: Json, results: Sequence[TaggedResult]) -> list[tuple[Json, Words, Json]]:
     """Each task's record, its shots and the metadata of its PUB."""
-    by_task: list[list[Returned]] = [[] for _ in order["tasks"]]
+    by_task: list[list[TaggedResult]] = [[] for _ in order["tasks"]]
     for returned in results:
         if returned.tag and "task" in returned.tag:
             by_task[returned.tag["task"]].append(returned)
@@ -48,7 +48,7 @@ def _unflip(order: Json, results: Sequence[Returned]) -> list[tuple[Json, Words,
     return tasks
 
 
-def raw_result(order: Json, results: Sequence[Returned]) -> PrimitiveResult:
+def raw_result(order: Json, results: Sequence[TaggedResult]) -> PrimitiveResult:
     pubs = [
         SamplerPubResult(to_data(record, shots), metadata)
         for record, shots, metadata in _unflip(order, results)
@@ -58,7 +58,7 @@ def raw_result(order: Json, results: Sequence[Returned]) -> PrimitiveResult:
 
 def finish(
     order: Json,
-    results: Sequence[Returned],
+    results: Sequence[TaggedResult],
     models: Sequence[Callable[[], ReadoutModel]],
     executor: Executor | None,
 ) -> PrimitiveResult:

@@ -41,7 +41,7 @@ def sampler_for(backend: BackendV2, seed: int | None, product_qubits: int = 0) -
     return BackendSamplerV2(backend=backend, options=options)
 
 
-class Inner:
+class SamplerAdapter:
     """A SamplerV2. Its options are read anew each time, since users change them between runs."""
 
     def __init__(self, sampler: Any, seed: int | None = None, product_qubits: int = 0) -> None:

@@ -5,16 +5,16 @@ from collections.abc import Collection
 
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.collect import gather
+from qiskit_rem.execution.submission import Submission, state_of
 from qiskit_rem.labels import Label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
-from qiskit_rem.primitives.submission import Submission, state_of
 from qiskit_rem.work import Lock
 
 Masks = tuple[tuple[Label, str], ...]
 
 
-class Entry:
+class CachedCalibration:
     """A calibration inside a submission. `averaged` says that the sampler twirls it."""
 
     def __init__(self, qubits: Collection[Label], masks: Masks, averaged: bool) -> None:

@@ -24,7 +24,7 @@ MOST_SHOTS_PER_ROW = 2048
 
 
 @dataclass(frozen=True)
-class Sheet:
+class TaggedPub:
     """`circuit` with each row of `values`; they are rows `first` onward of what `tag` describes."""
 
     circuit: QuantumCircuit
@@ -34,7 +34,7 @@ class Sheet:
     tag: Json
     first: int = 0
 
-    def cut(self, start: int, stop: int) -> "Sheet":
+    def cut(self, start: int, stop: int) -> "TaggedPub":
         return replace(self, values=self.values[start:stop], first=self.first + start)
 
     def full_tag(self) -> Json:
@@ -51,7 +51,7 @@ class Sheet:
         return SamplerPub(self.tagged_circuit(), values, self.shots)
 
 
-class Returned(NamedTuple):
+class TaggedResult(NamedTuple):
     """A PUB's result, with its tag (None if it has none) and what its job reported."""
 
     tag: Json | None
@@ -115,7 +115,7 @@ def job_id_of(job: Any) -> str | None:
     return str(job.job_id()) if callable(getattr(job, "job_id", None)) else None
 
 
-def read_results(source: Any) -> list[Returned]:
+def read_results(source: Any) -> list[TaggedResult]:
     """From a sampler's result or job, or a list of them."""
     if isinstance(source, list | tuple):
         return [returned for item in source for returned in read_results(item)]
@@ -133,4 +133,4 @@ def read_results(source: Any) -> list[Returned]:
             "This result is an estimator's or is already mitigated. Pass the job instead."
         )
     tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in pubs]
-    return [Returned(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, pubs)]
+    return [TaggedResult(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, pubs)]

@@ -7,7 +7,7 @@ from qiskit.transpiler import CouplingMap
 
 import qiskit_rem as rem
 from tests.support import COUNTS, MODEL, RATES
-from tests.test_fits import CORRELATED, calibration_of
+from tests.calibration.test_fits import CORRELATED, calibration_of
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
 
 import qiskit_rem as rem
+from tests.models.test_models import KINDS
 from tests.support import MODEL, as_vector, ideal_sampler, prepared, random_model, shares
-from tests.test_models import KINDS
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,10 +7,10 @@ import numpy as np
 
 from qiskit_rem._types import Bits
 from qiskit_rem.calibration.masks import balanced_masks, mask_count
-from qiskit_rem.circuits.sheets import MOST_SHOTS_PER_ROW
+from qiskit_rem.circuits.tags import MOST_SHOTS_PER_ROW
+from qiskit_rem.execution.calibration_cache import Masks
 from qiskit_rem.labels import Label
 from qiskit_rem.limits import MAX_EXECUTIONS
-from qiskit_rem.primitives.cache import Masks
 
 # A row costs upload and set-up time. Only a small calibration makes rows shorter than usual.
 _USUAL_SHOTS_PER_ROW, _FEWEST_SHOTS_PER_ROW = 64, 16

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qiskit_rem as rem
+from tests.models.test_models import KINDS
 from tests.support import (
     COUNTS,
     MODEL,
@@ -22,7 +23,6 @@ from tests.support import (
     random_model,
     scheme_states,
 )
-from tests.test_models import KINDS
 
 FIXTURES = ROOT / "tests" / "fixtures"
 ROWS = [

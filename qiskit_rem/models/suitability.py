@@ -18,7 +18,7 @@ def match_twirling(model: ReadoutModel, twirled: bool, reason: str) -> ReadoutMo
     return model.twirl() if twirled else model
 
 
-def provenance_doubts(
+def provenance_warnings(
     model: ReadoutModel, backend_name: str | None, time: datetime | None, max_age: float
 ) -> list[str]:
     """Against the backend and the time of the experiment, where those are known."""

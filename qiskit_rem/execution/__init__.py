@@ -1,0 +1,1 @@
+"""From experiments to paid jobs: planning, packing, submission and the calibration cache."""
