@@ -9,6 +9,7 @@ from qiskit_rem.circuits.builder import CalibrationBuilder
 from qiskit_rem.circuits.collect import collect_calibration
 from qiskit_rem.circuits.flips import rebalance
 from qiskit_rem.errors import MitigationError, MitigationWarning
+from qiskit_rem.execution.plan import JobPlan
 from qiskit_rem.mitigation.distributions.perturbative import perturbative_order
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel
@@ -31,12 +32,13 @@ from qiskit_rem.postprocessing import expectation_value, mitigate, mitigate_batc
 from qiskit_rem.primitives.calibrate import calibrate
 from qiskit_rem.primitives.estimator import MitigatedEstimator
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.results import MitigatedPubResult
+from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
 from qiskit_rem.primitives.retrieve import mitigate_result
 from qiskit_rem.primitives.sampler import MitigatedSampler
 from qiskit_rem.simulation.aer import aer_noise_model, readout_simulator
 from qiskit_rem.simulation.sampler import ReadoutNoiseSampler
 from qiskit_rem.storage.files import load, save
+from qiskit_rem.storage.ibm_job import DownloadedJob
 from qiskit_rem.work import configure
 
 __version__ = "0.1.0"
@@ -48,9 +50,12 @@ __all__ = [
     "CalibrationReport",
     "ClusterModel",
     "Distribution",
+    "DownloadedJob",
     "Estimate",
     "FullModel",
+    "JobPlan",
     "MitigatedEstimator",
+    "MitigatedEstimatorPubResult",
     "MitigatedJob",
     "MitigatedPubResult",
     "MitigatedSampler",

@@ -1,7 +1,7 @@
 """Names for what a bit was read from: a physical qubit, or a qubit and a named instruction."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -10,6 +10,36 @@ from qiskit_rem.limits import MAX_QUBIT_INDEX, MAX_WIDTH
 
 # 3 is qubit 3 read by `measure`; (3, "measure_2") is the same qubit read by `measure_2`.
 Label: TypeAlias = int | tuple[int, str]
+
+
+class TimedLabels(tuple[Label | None, ...]):
+    """The source of each bit, as a tuple that also knows which readings happened together.
+
+    Bits with equal `moments` were measured at one time, so only their errors can be correlated.
+    """
+
+    moments: tuple[int, ...]
+
+
+def timed(
+    labels: Iterable[Label | None], moments: Iterable[int] | None
+) -> tuple[Label | None, ...]:
+    """The labels, with their moments if those are known."""
+    if moments is None:
+        return tuple(labels)
+    result = TimedLabels(labels)
+    result.moments = tuple(moments)
+    return result
+
+
+def moments_of(labels: Sequence[Label | None]) -> tuple[int, ...] | None:
+    return labels.moments if isinstance(labels, TimedLabels) else None
+
+
+def select(labels: Sequence[Label | None], chosen: Sequence[int]) -> tuple[Label | None, ...]:
+    """The labels of the chosen bits, with their moments."""
+    moments = moments_of(labels)
+    return timed((labels[k] for k in chosen), moments and (moments[k] for k in chosen))
 
 
 def make_label(qubit: int, instruction: str) -> Label:
@@ -54,7 +84,7 @@ def as_bit_labels(values: Any) -> tuple[Label | None, ...]:
         raise MitigationError(f"qubits must be an ordered sequence of qubits, got {values!r}.")
     labels = tuple(None if value is None else as_label(value) for value in values)
     check_width(len(labels))
-    return labels
+    return values if isinstance(values, TimedLabels) else labels
 
 
 def as_labels(values: Any) -> tuple[Label, ...]:
@@ -76,14 +106,17 @@ def labels_to_json(labels: Iterable[Label | None]) -> list[Any]:
     return [list(label) if isinstance(label, tuple) else label for label in labels]
 
 
-def rounds(labels: Iterable[Label | None]) -> list[list[int]]:
-    """Group bit positions so that group k holds the k-th reading of every label."""
-    seen: Counter[Label] = Counter()
-    groups: dict[int, list[int]] = {}
-    for bit, label in enumerate(labels):
+def rounds(labels: Sequence[Label | None]) -> list[list[int]]:
+    """Group the bits that were read together.
+
+    Where the moments are unknown, group k holds the k-th reading of every label.
+    """
+    seen: Counter[tuple[int, Label]] = Counter()
+    groups: dict[tuple[int, int], list[int]] = {}
+    for bit, (label, moment) in enumerate(zip(labels, moments_of(labels) or [0] * len(labels))):
         if label is not None:
-            groups.setdefault(seen[label], []).append(bit)
-            seen[label] += 1
+            groups.setdefault((moment, seen[moment, label]), []).append(bit)
+            seen[moment, label] += 1
     return list(groups.values())
 
 

@@ -9,3 +9,6 @@ MAX_SUPPORT = 2**24
 MAX_PAIRS = 50_000_000  # stored entries of a reduced matrix, 12 bytes each
 MAX_FILE_BYTES = 2**30
 MAX_EXECUTIONS = 10_000_000  # IBM's cap on circuits times shots in one job
+MAX_INSTRUCTIONS = 26_800_000  # IBM's cap on control instructions per qubit in one job
+MAX_BROADCASTS = 2400  # about IBM's cap on the bits that the conditions of one job read
+MAX_UPLOAD_BYTES = 250_000_000  # IBM takes about 300 MB

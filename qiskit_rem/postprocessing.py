@@ -2,17 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, TypeAlias
+from typing import Any, overload
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, SamplerPubResult
+from qiskit.primitives import BitArray, PubResult
 
 from qiskit_rem._types import Seed
 from qiskit_rem.arguments import check_integer
-from qiskit_rem.circuits.measurements import counts_labels
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.labels import Label, as_bit_labels
+from qiskit_rem.inputs import Inputs, QubitsLike, is_one_per_item, read_inputs
 from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
 from qiskit_rem.mitigation.expectation.estimate import (
@@ -22,27 +20,19 @@ from qiskit_rem.mitigation.expectation.estimate import (
     term_moments,
 )
 from qiskit_rem.mitigation.misfit import Misfit
-from qiskit_rem.mitigation.observables import ObservableLike, read_terms, value_range
+from qiskit_rem.mitigation.observables import (
+    ObservableLike,
+    is_observable_list,
+    read_terms,
+    value_range,
+)
 from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import CountsLike, as_bit_array, read_counts, read_strings
+from qiskit_rem.outcomes.counts import CountsLike, Outcomes, as_bit_array, read_counts, read_strings
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.estimate import Estimate
-
-QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
-
-
-def _labels(model: ReadoutModel, qubits: QubitsLike) -> tuple[Label | None, ...]:
-    check_model(model)
-    if qubits is None:
-        return model.qubits
-    if not isinstance(qubits, QuantumCircuit):
-        return as_bit_labels(qubits)
-    measurements = counts_labels(qubits)
-    if measurements.doubt:
-        warn(measurements.doubt)
-    return as_bit_labels(measurements.labels)
+from qiskit_rem.outcomes.facts import facts_of, mark
 
 
 def mitigate(
@@ -53,24 +43,56 @@ def mitigate(
     method: str = "auto",
     **options: Any,
 ) -> Distribution:
-    """Estimate the distribution p behind the observed y = A p.
+    """Estimate the true distribution p from the observed one, y = A p.
+
+    The methods, with their options:
+
+    * ``"auto"`` (``observables``, ``seed``): ``"denoise"``, or a plain inverse where that is
+      quicker and as good.
+    * ``"denoise"`` (``observables``, ``seed``): repairs the shots so that all one- and two-bit
+      averages come out right, and also the diagonal terms listed in ``observables``.
+    * ``"inverse"``: A^-1 y on all strings. It is unbiased, and entries can be negative.
+    * ``"least_squares"`` (``distance``, ``max_iterations``, ``tolerance``): the distribution that
+      minimises the norm of A p - y.
+    * ``"ibu"`` (``distance``, ``initial``, ``prior``, ``max_iterations``, ``tolerance``):
+      iterative Bayesian unfolding.
+    * ``"ibu_loo"`` (``sparsity``, ``max_iterations``, ``tolerance``): unfolding in which no shot
+      explains itself. It suits a few peaks on many bits.
+    * ``"least_norm"`` (``distance``, ``overhead``, ``tolerance``): the inverse on the observed
+      strings, shifted to sum to one.
+    * ``"delta"`` (``vectors``, ``alternating``, ``distance``, ``overhead``, ``tolerance``): the
+      same, corrected along singular vectors of the matrix.
+    * ``"m3"`` (``distance``, ``max_iterations``, ``tolerance``): mthree's method.
+    * ``"mooney"`` (``threshold``): inverts block by block, and drops small entries.
+    * ``"perturbative"`` (``order``, ``direct``): the inverse as a series in the number of flips.
+
+    The manual's page on choosing a method explains each option.
 
     Args:
-        counts: A dict, ``Counts``, ``BitArray`` or sampler PUB result. Keys may be binary (with
-            or without spaces), hexadecimal or integers; bit 0 is rightmost.
-        model: The noise. A twirled model is for twirled data only.
-        qubits: ``qubits[i]`` is the physical qubit read into bit i, or None to leave that bit as
-            it is. The circuit that ran may stand in. The default is ``model.qubits``.
-        method: ``"auto"``, ``"inverse"``, ``"least_squares"``, ``"ibu"``, ``"ibu_loo"``,
-            ``"least_norm"``, ``"delta"``, ``"m3"``, ``"mooney"`` or ``"perturbative"``.
-        **options: The method's own options, listed in the manual's page on choosing.
+        counts: A dict, ``Counts``, ``QuasiDistribution``, ``BitArray`` or sampler PUB result, or
+            a boolean array of shape (shots, bits) as IBM's Executor returns it. Keys may be binary
+            (with or without spaces), hexadecimal or integers. Bit 0 is rightmost.
+        model: The readout noise. A twirled model is for twirled data only. Raw shots from a
+            wrapper remember that they were twirled, and the model is then twirled to match.
+        qubits: ``qubits[i]`` is the physical qubit that was read into bit i, or None to leave that
+            bit as it is. The circuit that ran may stand in for the list. The default is the qubits
+            that a wrapper's raw shots remember, or else ``model.qubits``.
+        method: One of the names above.
+        **options: The method's options.
+
+    Returns:
+        A :class:`Distribution`, which maps bitstrings to probabilities.
+
+    Raises:
+        MitigationError: The counts are not valid or are already mitigated, the model lacks a
+            qubit or has a dead one, or the method cannot work with this model.
 
     >>> import qiskit_rem as rem
     >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2), (0.05, 0.25)])
     >>> rem.mitigate({"00": 190, "01": 760, "10": 10, "11": 40}, model).counts()
     {'01': 1000}
     """
-    labels, options = _labels(model, qubits), check_method(method, options)
+    (model, labels), options = read_inputs(counts, model, qubits), check_method(method, options)
     model._refuse_dead(labels)
     result, warnings = run_method(read_counts(counts, len(labels)), model, labels, method, options)
     warn(*warnings)
@@ -78,35 +100,84 @@ def mitigate(
 
 
 def mitigate_batch(
-    counts: Iterable[CountsLike] | BitArray | SamplerPubResult,
+    counts: Iterable[CountsLike] | BitArray | PubResult,
     model: ReadoutModel,
-    qubits: QubitsLike = None,
+    qubits: QubitsLike | Sequence[QubitsLike] = None,
     *,
     method: str = "auto",
     executor: Executor | None = None,
     **options: Any,
 ) -> list[Distribution]:
-    """:func:`mitigate` for each of a list of counts, or each point of a sweep in row-major order.
+    """Apply :func:`mitigate` to each of a list of counts, or to each point of a sweep.
 
-    With an ``executor``, such as a process pool or a Dask client's ``get_executor()``, the work
-    runs there and gives the same results.
+    Args:
+        counts: A list of counts, or the shots of a sweep.
+        model: As for :func:`mitigate`.
+        qubits: As for :func:`mitigate`, or a list with one such entry per item of ``counts``.
+        method: As for :func:`mitigate`.
+        executor: Where to do the work, such as a process pool or a Dask client's
+            ``get_executor()``. It does not change the results.
+        **options: The method's options.
+
+    Returns:
+        One :class:`Distribution` per item. A sweep's points come in row-major order.
+
+    Raises:
+        MitigationError: As for :func:`mitigate`, or the two lists differ in length.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2), (0.05, 0.25)])
+    >>> batch = [{"0": 90, "1": 10}, {"0": 25, "1": 75}]
+    >>> [found.counts() for found in rem.mitigate_batch(batch, model, [[0], [1]])]
+    [{'0': 100}, {'1': 100}]
     """
-    labels, options = _labels(model, qubits), check_method(method, options)
-    model._refuse_dead(labels)
-    if isinstance(counts, BitArray | SamplerPubResult):
-        array = as_bit_array(counts)
-        counts = [array[index] for index in np.ndindex(array.shape)] if array.shape else [array]
+    model, options, items = check_model(model), check_method(method, options), _items(counts)
+    each: Any = qubits if is_one_per_item(qubits) else [qubits] * len(items)
+    if len(each) != len(items):
+        raise MitigationError(
+            f"qubits has {len(each)} entries, one per item, but counts has {len(items)} items."
+        )
+    known: dict[object, Inputs] = {}
+    groups: dict[object, list[int]] = {}
+    for k, (item, own) in enumerate(zip(items, each)):
+        if (key := (id(own), id(facts_of(item)))) not in known or isinstance(item, PubResult):
+            key = (k, 0) if isinstance(item, PubResult) else key
+            known[key] = read_inputs(item, model, own)
+        groups.setdefault(key, []).append(k)
+    results: dict[int, Distribution] = {}
+    for group, members in groups.items():
+        suited, labels = known[group]
+        suited._refuse_dead(labels)
+        batch = [read_counts(items[k], len(labels)) for k in members]
+        found, warnings = run_batch(batch, suited, labels, method, options, executor)
+        results.update(zip(members, found))
+        warn(*warnings)
+    return [results[k] for k in range(len(items))]
+
+
+def _items(counts: Any) -> list[CountsLike]:
+    if isinstance(counts, BitArray | PubResult) or getattr(counts, "dtype", None) == np.bool_:
+        array, facts = as_bit_array(counts), facts_of(counts)
+        return [mark(array[(*index, ...)], facts) for index in np.ndindex(array.shape)]
     if isinstance(counts, Mapping | str) or not isinstance(counts, Iterable):
         raise MitigationError(
             f"Expected a list of counts or a BitArray, got {type(counts).__name__}. Use `mitigate` "
             "for one set of counts."
         )
-    batch = [read_counts(item, len(labels)) for item in counts]
-    results, warnings = run_batch(batch, model, labels, method, options, executor)
-    warn(*warnings)
-    return results
+    return list(counts)
 
 
+@overload
+def expectation_value(
+    counts: CountsLike,
+    observable: list[Any] | tuple[Any, ...],
+    model: ReadoutModel,
+    qubits: QubitsLike = None,
+    *,
+    samples: int | None = None,
+    seed: Seed = None,
+) -> list[Estimate]: ...
+@overload
 def expectation_value(
     counts: CountsLike,
     observable: ObservableLike,
@@ -115,30 +186,56 @@ def expectation_value(
     *,
     samples: int | None = None,
     seed: Seed = None,
-) -> Estimate:
-    """The mean over shots y of sum_x O(x) A^-1[x, y], which is unbiased (Bravyi, Eq. 2).
+) -> Estimate: ...
+def expectation_value(
+    counts: CountsLike,
+    observable: Any,
+    model: ReadoutModel,
+    qubits: QubitsLike = None,
+    *,
+    samples: int | None = None,
+    seed: Seed = None,
+) -> Estimate | list[Estimate]:
+    """Estimate a diagonal observable O without bias, with an error bar.
 
-    The sum is exact, except for a function of over 16 bits and for CTMP rates that link over 12
+    The estimate is the mean over shots y of sum_x O(x) A^-1[x, y] (Bravyi, Eq. 2). The sum is
+    exact, with two exceptions: a function of over 16 bits, and CTMP rates that link over 12
     qubits. Those are sampled (Bravyi, Algorithms 1 and 2), and the error bar includes that noise.
 
     Args:
         counts: As for :func:`mitigate`.
-        observable: Diagonal, on the bits of ``counts`` with bit 0 rightmost: a label of I, Z, 0
-            and 1, a ``Pauli``, ``SparsePauliOp`` or ``SparseObservable``, a dict of labels or
-            bitstrings with weights, or a function of the bitstring.
+        observable: It acts on the bits of ``counts``, with bit 0 rightmost. It may be a label of
+            I, Z, 0 and 1, a ``Pauli``, ``SparsePauliOp`` or ``SparseObservable``, a dict of labels
+            or bitstrings with weights, or a function of the bitstring. Or pass a list of these.
         model: As for :func:`mitigate`.
         qubits: As for :func:`mitigate`.
-        samples: Sample in any case, about this many times.
+        samples: Sample the sum about this many times, even where it could be exact.
         seed: For the sampling.
+
+    Returns:
+        An :class:`Estimate`, or a list of them for a list of observables.
+
+    Raises:
+        MitigationError: The observable is not diagonal, has the wrong width or acts on a dead
+            qubit, or the counts are not valid.
 
     >>> import qiskit_rem as rem
     >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
     >>> rem.expectation_value({"0": 200, "1": 800}, "Z", model)
     <Estimate -1 +/- 0.036 (raw -0.6)>
     """
-    labels = _labels(model, qubits)
-    outcomes = read_counts(counts, len(labels))
+    inputs = read_inputs(counts, model, qubits, needs_shots=True)
+    outcomes = read_counts(counts, len(inputs.labels))
     samples = None if samples is None else check_integer("samples", samples)
+    if is_observable_list(observable):
+        return [_estimate(outcomes, one, inputs, samples, seed) for one in observable]
+    return _estimate(outcomes, observable, inputs, samples, seed)
+
+
+def _estimate(
+    outcomes: Outcomes, observable: ObservableLike, inputs: Inputs, samples: int | None, seed: Seed
+) -> Estimate:
+    model, labels = inputs
     if callable(observable) and not hasattr(observable, "num_qubits"):
         model._refuse_dead(labels)
         channel = model._channel(labels)
@@ -166,18 +263,38 @@ def probability(
     samples: int | None = None,
     seed: Seed = None,
 ) -> Estimate:
-    """One entry of A^-1 y, at any width: :func:`expectation_value` of a bitstring's projector.
+    """Estimate the probability of one bitstring without bias, at any width.
 
-    It also takes a truncated model, for a bitstring near its centre (Peters, Eq. 8).
+    This is one entry of A^-1 y. Unlike :func:`expectation_value`, it also takes a truncated model,
+    for a bitstring near that model's centre (Peters, Eq. 8).
+
+    Args:
+        counts: As for :func:`mitigate`.
+        bitstring: With bit 0 rightmost, or as an integer.
+        model: As for :func:`mitigate`.
+        qubits: As for :func:`mitigate`.
+        samples: As for :func:`expectation_value`.
+        seed: As for :func:`expectation_value`.
+
+    Returns:
+        An :class:`Estimate`. Noise can take its value below 0 or above 1.
+
+    Raises:
+        MitigationError: The bitstring has the wrong width or is out of a truncated model's reach,
+            a qubit is dead, or the counts are not valid.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> rem.probability({"0": 200, "1": 800}, "1", model)
+    <Estimate 1 +/- 0.018 (raw 0.8)>
     """
-    labels = _labels(model, qubits)
-    target = read_strings([bitstring], len(labels))
+    model, labels = inputs = read_inputs(counts, model, qubits, needs_shots=True)
+    target, outcomes = read_strings([bitstring], len(labels)), read_counts(counts, len(labels))
+    samples = None if samples is None else check_integer("samples", samples)
     model._refuse_dead(labels)
     channel = model._channel(labels)
     if (factor := truncated_factor(channel)) is None:
-        label = bits.to_strings(target, len(labels))[0]
-        return expectation_value(counts, label, model, labels, samples=samples, seed=seed)
-    outcomes = read_counts(counts, len(labels))
+        return _estimate(outcomes, bits.to_strings(target, len(labels))[0], inputs, samples, seed)
     moments, bound = truncated_probability(outcomes, target, channel, factor)
     estimate = moments.estimate(model, bound)
     warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, float(outcomes.counts.sum()))))

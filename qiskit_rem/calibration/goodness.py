@@ -1,10 +1,13 @@
 """How well a model explains a calibration."""
 
+from statistics import NormalDist
+from typing import NamedTuple
+
 import numpy as np
 
 from qiskit_rem._types import Floats
 from qiskit_rem.calibration.readings import Readings
-from qiskit_rem.calibration.statistics import rates_differ, ratio
+from qiskit_rem.calibration.statistics import FALSE_ALARM, rates_differ, ratio
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.truncated import TruncatedModel
 from qiskit_rem.outcomes import bits
@@ -13,8 +16,17 @@ _SIMULATED_BITS = 2**24
 _SIMULATED_SHOTS = 400_000
 
 
-def goodness_of_fit(readings: Readings, model: ReadoutModel) -> tuple[float, float]:
-    """A p-value for the model, and the largest significant error in a rate that it predicts.
+class Goodness(NamedTuple):
+    """The fields of `CalibrationReport` that judge its model."""
+
+    p_value: float
+    misfit: float
+    deviation: float
+    limit: float
+
+
+def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
+    """Test the rates that the model predicts against the data.
 
     The model is simulated on the same states, with a fixed seed. The rates of single and joint
     errors of every pair are compared, with Bonferroni's correction: by prepared state, or over
@@ -39,9 +51,13 @@ def goodness_of_fit(readings: Readings, model: ReadoutModel) -> tuple[float, flo
     simulated = Readings.merge(readings.states, state, observed, None, readings.width)
 
     seen, predicted = _features(readings, model.twirled), _features(simulated, model.twirled)
-    p_values = np.minimum(rates_differ(*seen, *predicted) * len(seen[0]), 1)
+    each, tests = rates_differ(*seen, *predicted), len(seen[0])
+    p_values = np.minimum(each * tests, 1)
     misfit = np.abs(ratio(*seen) - ratio(*predicted))[p_values < 0.05]
-    return float(p_values.min()), float(misfit.max(initial=0))
+    deviation, limit = (
+        abs(NormalDist().inv_cdf(max(p, 1e-300) / 2)) for p in (each.min(), FALSE_ALARM / tests)
+    )
+    return Goodness(float(p_values.min()), float(misfit.max(initial=0)), deviation, limit)
 
 
 def _features(readings: Readings, pooled: bool) -> tuple[Floats, Floats]:

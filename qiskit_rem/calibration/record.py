@@ -1,19 +1,25 @@
 """The record of a calibration, from which every model is fitted."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Json
+from qiskit_rem._types import Floats, Json
 from qiskit_rem.arguments import check_choice, check_flag, check_options
 from qiskit_rem.calibration.fits.blocks import fit_auto, fit_clusters, fit_full, fit_tpn
 from qiskit_rem.calibration.fits.ctmp import fit_ctmp
-from qiskit_rem.calibration.fits.source import Source, read_preparation
+from qiskit_rem.calibration.fits.source import Source, measured_preparation, read_preparation
 from qiskit_rem.calibration.fits.truncated import fit_truncated
+from qiskit_rem.calibration.preparation import (
+    FEWEST_READINGS,
+    MOST_READINGS,
+    PreparationSplit,
+    split_errors,
+)
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.report import CalibrationReport, build_report
 from qiskit_rem.calibration.statistics import wilson_interval
@@ -45,7 +51,7 @@ class Calibration(HasProvenance):
     [[0.9, 0.2], [0.1, 0.8]]
     """
 
-    __slots__ = ("_provenance", "_qubits", "_readings", "_scheme", "_twirled")
+    __slots__ = ("_patterns", "_provenance", "_qubits", "_readings", "_scheme", "_twirled")
 
     def __init__(
         self,
@@ -54,7 +60,9 @@ class Calibration(HasProvenance):
         scheme: str,
         twirled: bool,
         provenance: Provenance,
+        patterns: Floats | None = None,
     ) -> None:
+        self._patterns = patterns
         self._readings, self._qubits, self._scheme = readings, qubits, scheme
         masks: tuple[tuple[Label, str], ...] = ()
         if scheme == "bfa" and not twirled:
@@ -98,6 +106,44 @@ class Calibration(HasProvenance):
         provenance = Provenance(backend_name, read_time(timestamp), job_id)
         return cls(readings, labels, "explicit", check_flag("twirled", twirled), provenance)
 
+    @classmethod
+    def _pooled(cls, parts: Sequence["Calibration"]) -> "Calibration":
+        """All their shots in one record, which is as old as the oldest."""
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        if len({(c.qubits, c.twirled, c.backend_name, c.readings) for c in parts}) > 1:
+            raise MitigationError(
+                "The result holds calibrations of different qubits or backends, or taken in "
+                "different ways. Collect each alone."
+            )
+        taken = [c._readings for c in parts]
+        offsets = np.cumsum([0, *(len(r.states) for r in taken)])
+        readings = Readings.merge(
+            np.vstack([r.states for r in taken]),
+            np.concatenate([r.state + offset for r, offset in zip(taken, offsets)]),
+            np.vstack([r.observed for r in taken]),
+            np.concatenate([r.counts for r in taken]),
+            first.num_qubits,
+        )
+        time = min((c.timestamp for c in parts if c.timestamp), default=None)
+        job_ids = ",".join(c.job_id for c in parts if c.job_id) or None
+        scheme = first.scheme if all(c.scheme == first.scheme for c in parts) else "explicit"
+        tables = [c._patterns for c in parts if c._patterns is not None]
+        provenance = Provenance(first.backend_name, time, job_ids)
+        patterns = np.sum(tables, axis=0) if tables else None
+        return cls(readings, first.qubits, scheme, first.twirled, provenance, patterns)
+
+    def __setstate__(self, state: tuple[None, Mapping[str, Any]]) -> None:
+        # Older pickles lack the patterns.
+        for name, value in {"_patterns": None, **state[1]}.items():
+            setattr(self, name, value)
+
+    @property
+    def readings(self) -> int:
+        """How often each qubit was read in one shot. ``counts`` holds the first reading."""
+        return 1 if self._patterns is None else self._patterns.shape[2].bit_length() - 1
+
     @property
     def qubits(self) -> tuple[Label, ...]:
         """The physical qubits, bit 0 first."""
@@ -136,8 +182,12 @@ class Calibration(HasProvenance):
             raise MitigationError(
                 f"The calibration lacks qubits {show(missing)}; it has {show(self._qubits)}."
             )
-        readings = self._readings.take([self._qubits.index(label) for label in labels])
-        return Calibration(readings, labels, self._scheme, self._twirled, self._provenance)
+        kept = [self._qubits.index(label) for label in labels]
+        patterns = None if self._patterns is None else self._patterns[kept]
+        readings = self._readings.take(kept)
+        return Calibration(
+            readings, labels, self._scheme, self._twirled, self._provenance, patterns
+        )
 
     def fit(
         self,
@@ -157,7 +207,8 @@ class Calibration(HasProvenance):
                 is False, unless the calibration is itself ``twirled``.
             preparation_error: The known chance that a qubit starts in the wrong state, to be
                 taken out: one number, or one per qubit as a list or a dict. A pair gives it
-                for preparing 0 and for preparing 1. It counts as exact.
+                for preparing 0 and for preparing 1. It counts as exact. Or ``"measured"``, for a
+                calibration with three or more ``readings``; error bars then include its noise.
             **options: ``clusters=[[0, 1], [4, 7]]`` or ``max_size`` for ``"clusters"``;
                 ``max_size`` for ``"auto"``; ``pairs``, a list or a ``CouplingMap``, for
                 ``"ctmp"``; ``weight`` and ``center`` for ``"truncated"``.
@@ -170,8 +221,11 @@ class Calibration(HasProvenance):
                 "The sampler twirled this calibration, so it holds only the bit-flip average. "
                 "Pass twirled=True, or calibrate with the sampler's own twirling off."
             )
-        preparation = read_preparation(preparation_error, self._qubits)
-        if preparation is not None:
+        split = None
+        if isinstance(preparation_error, str) and preparation_error == "measured":
+            split = self._split()
+            preparation: Floats | None = measured_preparation(split)
+        elif (preparation := read_preparation(preparation_error, self._qubits)) is not None:
             ceilings = wilson_interval(*self._readings.single_counts)
             excess = preparation - ceilings[..., 1] > 2 * (ceilings[..., 1] - ceilings[..., 0])
             if too_large := [self._qubits[k] for k in np.flatnonzero(excess.any(axis=1))]:
@@ -179,15 +233,8 @@ class Calibration(HasProvenance):
                     f"preparation_error exceeds the whole error seen on qubits {show(too_large)}, "
                     "so their readout is taken as perfect. Check the rates."
                 )
-        source = Source(
-            self._readings,
-            self._qubits,
-            self._scheme,
-            self._provenance,
-            self._twirled,
-            twirled,
-            preparation,
-        )
+        ratios = None if split is None else split.variance_ratio
+        source = self._source(twirled)._replace(preparation=preparation, variance_ratio=ratios)
         return fit(source, **options)
 
     def report(
@@ -201,7 +248,23 @@ class Calibration(HasProvenance):
         """
         if not isinstance(earlier, Calibration | None):
             raise MitigationError(f"earlier must be a Calibration, got {type(earlier).__name__}.")
-        return build_report(self, self.fit() if model is None else check_model(model), earlier)
+        judged = self.fit() if model is None else check_model(model)
+        split = None if self._patterns is None else self._split()
+        before = None if earlier is None else earlier._source(earlier.twirled)
+        return build_report(self._source(self._twirled), judged, before, split)
+
+    def _source(self, twirled: bool) -> Source:
+        return Source(
+            self._readings, self._qubits, self._scheme, self._provenance, self._twirled, twirled
+        )
+
+    def _split(self) -> PreparationSplit:
+        if self._patterns is None or self._twirled or not self._patterns.sum(axis=2).all():
+            raise MitigationError(
+                "Measuring the preparation error needs repeated, untwirled readings of both states "
+                "of each qubit. Calibrate with readings=3."
+            )
+        return split_errors(self._patterns)
 
     def _count_list(self) -> list[float]:
         counts = self._readings.counts
@@ -218,6 +281,7 @@ class Calibration(HasProvenance):
             "state": self._readings.state.tolist(),
             "observed": bits.to_hex(self._readings.observed),
             "counts": self._count_list(),
+            **({} if self._patterns is None else {"patterns": self._patterns.tolist()}),
         }
 
     @classmethod
@@ -237,9 +301,16 @@ class Calibration(HasProvenance):
         if provenance.shots != round(counts.sum()):
             raise ValueError("the counts do not add up to the recorded shots")
         readings = Readings.merge(states, state, observed, counts, len(qubits))
-        return cls(
-            readings, qubits, data["scheme"], check_flag("twirled", data["twirled"]), provenance
-        )
+        patterns = np.array(data["patterns"], float) if "patterns" in data else None
+        shapes = [(len(qubits), 2, 2**k) for k in range(FEWEST_READINGS, MOST_READINGS + 1)]
+        if patterns is not None and (
+            patterns.shape not in shapes
+            or patterns.min() < 0
+            or not np.allclose(patterns.sum(axis=2), readings.single_counts[1])
+        ):
+            raise ValueError("the repeated readings do not match the first")
+        twirled = check_flag("twirled", data["twirled"])
+        return cls(readings, qubits, data["scheme"], twirled, provenance, patterns)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self._to_json() == other._to_json()

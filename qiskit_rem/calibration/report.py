@@ -3,22 +3,22 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_rem._types import Floats
 from qiskit_rem.arguments import check_integer
 from qiskit_rem.calibration.correlations import find_links
+from qiskit_rem.calibration.fits.blocks import fit_tpn
+from qiskit_rem.calibration.fits.source import Source
 from qiskit_rem.calibration.goodness import goodness_of_fit
+from qiskit_rem.calibration.preparation import PreparationSplit
 from qiskit_rem.calibration.statistics import FALSE_ALARM, rates_differ, ratio, wilson_interval
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, show
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.bits import frozen
-
-if TYPE_CHECKING:
-    from qiskit_rem.calibration.record import Calibration
 
 _POOR_ERROR = 0.1
 _LISTED = 16
@@ -62,6 +62,13 @@ class CalibrationReport:
         overhead: The model's overhead without its dead qubits.
         drift: Significant changes since the earlier calibration, largest first, or None without
             one. Each has ``qubit``, ``prepared``, ``before``, ``after`` and ``p_value``.
+        fit_deviation: The largest difference between a rate that the model predicts and the rate
+            in the data, in standard errors.
+        fit_limit: A right model passes this ``fit_deviation`` at most once in 1,000 times.
+        preparation: None, unless the calibration has three or more ``readings``. Its ``error``
+            and ``std_error`` give each qubit's chance of a wrong start. Its ``misreadings`` are
+            ``error_rates`` without that. Its ``flips``, of shape (n, 2), are the chances of going
+            from 0 to 1 and from 1 to 0 between two readings.
     """
 
     title: str
@@ -75,9 +82,22 @@ class CalibrationReport:
     misfit: float
     overhead: float
     drift: tuple[Drift, ...] | None
+    fit_deviation: float = math.nan
+    fit_limit: float = math.nan
+    preparation: PreparationSplit | None = None
 
     def best_qubits(self, count: int) -> list[Label]:
-        """The ``count`` qubits with the lowest mean readout error, best first."""
+        """Find the qubits with the lowest mean readout error.
+
+        Args:
+            count: How many qubits to return.
+
+        Returns:
+            The qubits, best first.
+
+        Raises:
+            MitigationError: The calibration has fewer qubits.
+        """
         if check_integer("count", count) > len(self.qubits):
             raise MitigationError(f"The calibration has {len(self.qubits)} qubits, not {count}.")
         order = np.argsort(self.error_rates.sum(axis=1), kind="stable")
@@ -101,6 +121,16 @@ class CalibrationReport:
                 for rate, (low, high) in zip(self.error_rates[k], self.intervals[k])
             ]
             yield f"{self.qubits[k]!s:>6} {cells[0]:<28}{cells[1]}"
+        if split := self.preparation:
+            yield ""
+            yield "Split by repeated readings:"
+            yield f"{'qubit':>6}  wrong start        misread 0  misread 1  flip 0->1  flip 1->0"
+            for k in rows:
+                rates = "".join(
+                    f"{rate:11.2%}" for rate in (*split.misreadings[k], *split.flips[k])
+                )
+                start = f"{split.error[k]:7.2%} +/- {split.std_error[k]:.2%}"
+                yield f"{self.qubits[k]!s:>6} {start}{rates}"
         yield ""
         yield "Bad qubits: " + (", ".join(f"{q} ({why})" for q, why in self.bad_qubits) or "none")
         yield f"Best qubits: {self.best_qubits(min(len(self.qubits), 10))}"
@@ -115,7 +145,12 @@ class CalibrationReport:
         verdict = "consistent with the data"
         if self.fit_p_value < FALSE_ALARM:
             verdict = f"the data contradict it, by up to {self.misfit:.2%} in one rate"
-        yield f"Goodness of fit: p = {self.fit_p_value:.2g}, {verdict}"
+        if not math.isnan(self.fit_deviation):
+            verdict += (
+                f" (its worst rate is {self.fit_deviation:.1f} standard errors off; chance "
+                f"explains up to {self.fit_limit:.1f})"
+            )
+        yield f"Goodness of fit: {verdict}"
         yield f"Overhead: at most {self.overhead:.3g} times the shots, measuring all live qubits"
         if self.drift is not None:
             names = {0: "P(1|0)", 1: "P(0|1)", None: "mean error"}
@@ -135,29 +170,29 @@ def _section(heading: str, lines: list[str]) -> Iterator[str]:
         yield f"  and {len(lines) - _LISTED} more"
 
 
-def _single_counts(calibration: "Calibration", pooled: bool) -> tuple[Floats, Floats]:
-    errors, shots = calibration._readings.single_counts
+def _single_counts(calibration: Source, pooled: bool) -> tuple[Floats, Floats]:
+    errors, shots = calibration.readings.single_counts
     if pooled:
         return errors.sum(axis=1, keepdims=True), shots.sum(axis=1, keepdims=True)
     return errors, shots
 
 
-def measured_rates(calibration: "Calibration") -> tuple[Floats, Floats]:
+def measured_rates(calibration: Source) -> tuple[Floats, Floats]:
     """Shape (n, 2): P(1|0) and P(0|1). Shape (n, 2, 2): the ends of their 95% intervals."""
-    shape = (calibration.num_qubits, 2)
+    shape = (len(calibration.qubits), 2)
     errors, shots = (
-        np.broadcast_to(x, shape) for x in _single_counts(calibration, calibration.twirled)
+        np.broadcast_to(x, shape) for x in _single_counts(calibration, calibration.averaged)
     )
     return ratio(errors, shots), wilson_interval(errors, shots)
 
 
 def build_report(
-    calibration: "Calibration", model: ReadoutModel, earlier: "Calibration | None"
+    calibration: Source, model: ReadoutModel, earlier: Source | None, split: PreparationSplit | None
 ) -> CalibrationReport:
-    qubits, readings = calibration.qubits, calibration._readings
+    qubits, readings = calibration.qubits, calibration.readings
     judged = model.marginal(qubits)
     rates, intervals = measured_rates(calibration)
-    dead = calibration.fit("tpn").dead_qubits
+    dead = fit_tpn(calibration).dead_qubits
     bad = [
         (qubit, "dead" if qubit in dead else "inverted" if error > 0.5 else "poor")
         for qubit, error in zip(qubits, rates.mean(axis=1))
@@ -165,32 +200,38 @@ def build_report(
     ]
     correlations = [
         Correlation((qubits[link.a], qubits[link.b]), link.correlation, link.shift, link.p_value)
-        for link in find_links(readings, crosstalk=not calibration.twirled)
+        for link in find_links(readings, crosstalk=not calibration.averaged)
     ]
     live = [qubit for qubit in qubits if qubit not in judged.dead_qubits]
-    taken = f" at {calibration.timestamp:%Y-%m-%d %H:%M} UTC" if calibration.timestamp else ""
+    origin = calibration.provenance
+    taken = f" at {origin.timestamp:%Y-%m-%d %H:%M} UTC" if origin.timestamp else ""
+    fit = goodness_of_fit(readings, judged.twirl() if calibration.averaged else judged)
     return CalibrationReport(
-        f"Calibration of {len(qubits)} qubits on {calibration.backend_name or 'an unnamed backend'}"
-        f"{taken}: scheme {calibration.scheme!r}, {calibration.shots:,} shots",
+        f"Calibration of {len(qubits)} qubits on {origin.backend_name or 'an unnamed backend'}"
+        f"{taken}: scheme {calibration.scheme!r}, {origin.shots:,} shots",
         qubits,
         frozen(rates),
         frozen(intervals),
         tuple(bad),
         tuple(correlations),
         judged,
-        *goodness_of_fit(readings, judged.twirl() if calibration.twirled else judged),
+        fit.p_value,
+        fit.misfit,
         judged.marginal(live).overhead() if live else math.inf,
         None if earlier is None else _drift(earlier, calibration),
+        fit.deviation,
+        fit.limit,
+        split,
     )
 
 
-def _drift(earlier: "Calibration", later: "Calibration") -> tuple[Drift, ...]:
+def _drift(earlier: Source, later: Source) -> tuple[Drift, ...]:
     shared = [qubit for qubit in later.qubits if qubit in earlier.qubits]
     if not shared:
         raise MitigationError(
             f"The calibrations share no qubits: {show(earlier.qubits)} and {show(later.qubits)}."
         )
-    pooled = earlier.twirled or later.twirled
+    pooled = earlier.averaged or later.averaged
     old, new = (
         [
             counts[[c.qubits.index(qubit) for qubit in shared]]

@@ -1,36 +1,41 @@
 """Calibration circuits for any scheme and backend."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Measure, Parameter
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult
+from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 from qiskit.result import Result
 
-from qiskit_rem._types import Json, Seed
+from qiskit_rem._types import Seed
 from qiskit_rem.arguments import check_integer, make_rng
+from qiskit_rem.calibration.preparation import FEWEST_READINGS, MOST_READINGS
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.calibration.states import Scheme, scheme_states
-from qiskit_rem.circuits.collect import REGISTER, gather
+from qiskit_rem.circuits.backend_results import read_shots
+from qiskit_rem.circuits.collect import gather, register_name
 from qiskit_rem.circuits.flips import flip_parameters
-from qiskit_rem.circuits.gates import Gates
+from qiskit_rem.circuits.gates import Gates, append_gates
 from qiskit_rem.circuits.measurements import read_measurements
+from qiskit_rem.circuits.returned import TaggedResult, fetch, job_id_of, read_results
 from qiskit_rem.circuits.tags import (
     MOST_SHOTS_PER_ROW,
+    CalibrationRun,
+    CalibrationTag,
+    Tag,
     TaggedPub,
-    TaggedResult,
-    job_id_of,
-    read_results,
     read_tag,
 )
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, as_labels, labels_to_json, show, split_label
+from qiskit_rem.labels import Label, as_bit_labels, as_labels, show, split_label
 from qiskit_rem.limits import MAX_EXECUTIONS
-from qiskit_rem.models.provenance import device_name, now
+from qiskit_rem.models.provenance import device_name, measures_twice, now
 from qiskit_rem.outcomes import bits
 
 DEFAULT_SHOTS = 32_768
@@ -38,16 +43,40 @@ _DEFAULT_SHOTS_PER_STATE = 64
 
 
 def measured_qubits(qubits: Any) -> tuple[Label, ...]:
-    """The qubits given, or those that one or more circuits measure, in clbit order."""
-    items = [qubits] if isinstance(qubits, QuantumCircuit) else qubits
-    if (
+    """The qubits given, or each once of those that circuits or mappings of bits measure."""
+    items = [qubits] if isinstance(qubits, QuantumCircuit | Mapping) else qubits
+    if not (
         isinstance(items, list | tuple)
         and items
-        and all(isinstance(c, QuantumCircuit) for c in items)
+        and all(isinstance(item, QuantumCircuit | Mapping) for item in items)
     ):
-        labels = (label for circuit in items for label in read_measurements(circuit).labels)
-        return as_labels([label for label in dict.fromkeys(labels) if label is not None])
-    return as_labels(qubits)
+        return as_labels(qubits)
+    labels: list[Label | None] = []
+    for item in items:
+        if isinstance(item, Mapping):
+            labels += as_bit_labels([item[bit] for bit in sorted(item)])
+        else:
+            labels += read_measurements(item).labels
+    return as_labels([label for label in dict.fromkeys(labels) if label is not None])
+
+
+def check_readings(readings: Any) -> int:
+    if (
+        check_integer("readings", readings) != 1
+        and not FEWEST_READINGS <= readings <= MOST_READINGS
+    ):
+        raise MitigationError(
+            f"readings must be 1, or from {FEWEST_READINGS} to {MOST_READINGS}: fewer cannot tell "
+            f"a wrong start from a misreading. Got {readings}."
+        )
+    return int(readings)
+
+
+def cannot_measure_twice(what: str) -> MitigationError:
+    return MitigationError(
+        f"{what} cannot measure a qubit twice in one shot, which measuring the preparation error "
+        "needs. Use one reading, and pass `preparation_error` as a number if you know it."
+    )
 
 
 class CalibrationBuilder:
@@ -63,6 +92,11 @@ class CalibrationBuilder:
         weight: For ``"full"``: only the states within this many flips of ``center``.
         center: For ``"full"``. The default is all zeros.
         num_masks: For the two ``"bfa"`` schemes; a power of two for ``"bfa"``.
+        readings: How often each qubit is read after it is prepared: 1, or 3 to 5 for
+            ``fit(preparation_error="measured")``.
+
+    Raises:
+        MitigationError: The backend cannot measure a qubit, or an option does not suit the scheme.
 
     >>> from qiskit.primitives import StatevectorSampler
     >>> builder = CalibrationBuilder([2, 0], scheme="tpn")
@@ -80,10 +114,14 @@ class CalibrationBuilder:
         weight: int | None = None,
         center: str | int | None = None,
         num_masks: int | None = None,
+        readings: int = 1,
     ) -> None:
         if not isinstance(backend, BackendV2 | None):
             raise MitigationError(f"backend must be a BackendV2, got {type(backend).__name__}.")
         self._qubits, self._backend, self._gates = measured_qubits(qubits), backend, Gates(backend)
+        self._readings = check_readings(readings)
+        if self._readings > 1 and backend is not None and not measures_twice(backend):
+            raise cannot_measure_twice(f"Backend {backend.name!r}")
         self._width = self._gates.width(self._qubits)
         self._scheme, self._states = scheme_states(
             scheme, len(self._qubits), make_rng(seed), weight, center, num_masks
@@ -104,7 +142,7 @@ class CalibrationBuilder:
 
     def circuits(self) -> list[QuantumCircuit]:
         """One ISA circuit per state, for each kind of measurement. Do not transpile them."""
-        return [sheet.tagged_circuit() for sheet in self._sheets(1, 1, parametrised=False)]
+        return [pub.tagged_circuit() for pub in self._tagged_pubs(1, 1, parametrised=False)]
 
     def pubs(self, shots: int | None = None) -> list[SamplerPub]:
         """The same as one parametrised PUB, which is smaller and faster, for ``sampler.run``.
@@ -113,13 +151,13 @@ class CalibrationBuilder:
             shots: The total over all states, rounded up to give each the same. The default is
                 32,768, or 64 per state if that is more.
         """
-        sheets = self._spread(shots)
-        if (total := sum(len(sheet.values) * sheet.shots for sheet in sheets)) > MAX_EXECUTIONS:
+        pubs = self._spread(shots)
+        if (total := sum(len(pub.values) * pub.shots for pub in pubs)) > MAX_EXECUTIONS:
             raise MitigationError(
                 f"One job is limited to {MAX_EXECUTIONS:,} executions, got {total:,}. Use fewer "
                 "shots, or `calibrate`, which splits the work."
             )
-        return [sheet.pub() for sheet in sheets]
+        return [pub.pub() for pub in pubs]
 
     def collect(self, result: Any) -> Calibration:
         """The calibration, from running :meth:`pubs` or :meth:`circuits`.
@@ -146,7 +184,7 @@ class CalibrationBuilder:
         )
 
     def _spread(self, shots: int | None, twirled: bool = False) -> list[TaggedPub]:
-        """Sheets with a total of at least `shots`."""
+        """PUBs with a total of at least `shots`."""
         count = len(self._states)
         if shots is None:
             shots = max(DEFAULT_SHOTS, _DEFAULT_SHOTS_PER_STATE * count)
@@ -157,89 +195,95 @@ class CalibrationBuilder:
                 f"must be at least that; got {shots}."
             )
         repeats = -(-per_state // MOST_SHOTS_PER_ROW)
-        return self._sheets(repeats, -(-per_state // repeats), twirled=twirled)
+        return self._tagged_pubs(repeats, -(-per_state // repeats), twirled=twirled)
 
-    def _sheets(
+    def _tagged_pubs(
         self, repeats: int, shots: int, *, parametrised: bool = True, twirled: bool = False
     ) -> list[TaggedPub]:
         """Every state `repeats` times, with `shots` each time. `twirled` is the sampler's doing."""
-        about: Json = {
-            "qubits": labels_to_json(self._qubits),
-            "scheme": self._scheme,
-            "rows": repeats * len(self._states),
-            "backend": device_name(self._backend),
-            "time": now().isoformat(),
-            "twirled": twirled,
-        }
+        run = CalibrationRun(
+            self._qubits,
+            self._scheme,
+            repeats * len(self._states),
+            device_name(self._backend),
+            now().isoformat(),
+            twirled,
+            self._readings,
+            sha256(self._states.tobytes()).hexdigest()[:12],
+        )
         flips, states = bits.unpack(self._states, len(self._qubits)), bits.to_hex(self._states)
-        sheets = []
+        pubs = []
         for name, positions in self._kinds.items():
-            tag = {"calibration": about, "instruction": name}
-            if parametrised and self._gates.parametrised:
+            qubits = [split_label(self._qubits[position])[0] for position in positions]
+            if parametrised and all(map(self._gates.parametrised, qubits)):
                 parameters = flip_parameters(QuantumCircuit(), len(positions))
-                values = np.tile(self._gates.angles(flips[:, positions]), (repeats, 1))
-                circuit = self._circuit(name, parameters, "calibration")
-                sheets.append(
-                    TaggedPub(circuit, parameters, values, shots, {**tag, "states": states})
-                )
+                values = np.tile(self._gates.angles(flips[:, positions], qubits), (repeats, 1))
+                tag = Tag(0, run.rows, calibration=CalibrationTag(run, name, tuple(states)))
+                circuit = self._circuit(name, qubits, parameters, "calibration")
+                pubs.append(TaggedPub(circuit, parameters, values, shots, tag))
                 continue
-            for row in range(about["rows"]):
+            for row in range(run.rows):
                 k = row % len(states)
-                circuit = self._circuit(
-                    name, flips[k, positions].tolist(), f"calibration_{name}_{row}"
-                )
-                sheets.append(
-                    TaggedPub(
-                        circuit, (), np.empty((1, 0)), shots, {**tag, "states": [states[k]]}, row
-                    )
-                )
-        return sheets
+                tag = Tag(row, calibration=CalibrationTag(run, name, (states[k],)))
+                title = f"calibration_{name}_{row}"
+                circuit = self._circuit(name, qubits, flips[k, positions].tolist(), title)
+                pubs.append(TaggedPub(circuit, (), np.empty((1, 0)), shots, tag))
+        return pubs
 
     def _circuit(
-        self, instruction: str, flips: Sequence[Parameter | int], name: str
+        self, instruction: str, qubits: list[int], flips: Sequence[Parameter | int], name: str
     ) -> QuantumCircuit:
-        qubits = [split_label(self._qubits[position])[0] for position in self._kinds[instruction]]
-        registers = QuantumRegister(self._width, "q"), ClassicalRegister(len(qubits), REGISTER)
-        circuit = QuantumCircuit(*registers, name=name)
+        registers = [
+            ClassicalRegister(len(qubits), register_name(k)) for k in range(self._readings)
+        ]
+        circuit = QuantumCircuit(QuantumRegister(self._width, "q"), *registers, name=name)
         for qubit, flip in zip(qubits, flips):
-            self._gates.flip(circuit, qubit, flip)
+            append_gates(circuit, self._gates.flip(qubit, flip), qubit)
         if not circuit.data:
-            self._gates.pad(circuit, qubits[0])
-        circuit.barrier(qubits)
+            append_gates(circuit, self._gates.nothing(qubits[0]), qubits[0])
         if instruction == "measure":
             measure = Measure()
         elif self._backend is not None and instruction in self._backend.target:
             measure = self._backend.target.operation_from_name(instruction)
         else:
             measure = Instruction(instruction, 1, 1, [])
-        for clbit, qubit in enumerate(qubits):
-            circuit.append(measure, [qubit], [clbit])
+        if self._readings > 1 and instruction.startswith("measure_reset"):
+            raise cannot_measure_twice(f"Instruction {instruction!r}, which resets,")
+        for register in registers:
+            circuit.barrier(qubits)
+            for qubit, clbit in zip(qubits, register):
+                circuit.append(measure, [qubit], [clbit])
         return circuit
 
-    @staticmethod
-    def _read(item: Any) -> list[TaggedResult]:
-        job_id = job_id_of(item)
-        if callable(getattr(item, "result", None)) and not hasattr(item, "inner_results"):
-            item = item.result()
-        if not isinstance(item, Result):
-            return [r._replace(job_id=r.job_id or job_id) for r in read_results(item)]
+    def _read(self, item: Any) -> list[TaggedResult]:
+        job = item if callable(getattr(item, "result", None)) else None
+        if hasattr(item, "inner_results"):
+            return read_results(item)
+        job_id, result = job_id_of(job), item if job is None else fetch(job)
+        if not isinstance(result, Result):
+            return [replace(r, job_id=job_id, job=job) for r in read_results(result)]
         results = []
-        for k, experiment in enumerate(item.results):
-            array = BitArray.from_counts(item.get_counts(k), experiment.header["memory_slots"])
-            pub = SamplerPubResult(DataBin(**{REGISTER: array}))
+        for experiment in result.results:
+            size = experiment.header["memory_slots"] // self._readings
+            names = [
+                (register_name(n), range(n * size, (n + 1) * size)) for n in range(self._readings)
+            ]
+            pub = SamplerPubResult(read_shots([experiment.data], names, size * self._readings, ()))
             results.append(
-                TaggedResult(read_tag(experiment.header.get("metadata")), pub, item.job_id, {})
+                TaggedResult(
+                    read_tag(experiment.header.get("metadata")), pub, job_id or result.job_id
+                )
             )
         return results
 
     def _tag_by_position(self, results: list[TaggedResult]) -> list[TaggedResult]:
         """For samplers that drop circuit metadata."""
-        rows = sum(returned.pub.join_data().size for returned in results)
+        rows = sum(next(iter(result.pub.data.values())).size for result in results)
         repeats, extra = divmod(rows, len(self._states) * len(self._kinds))
-        sheets = self._sheets(max(repeats, 1), 1, parametrised=len(results) < rows)
-        if extra or len(sheets) != len(results):
+        pubs = self._tagged_pubs(max(repeats, 1), 1, parametrised=len(results) < rows)
+        if extra or len(pubs) != len(results):
             raise MitigationError(
                 f"Expected the results of this builder's {len(self._states) * len(self._kinds)} "
                 f"circuits or of its PUBs, got {len(results)} results with {rows} rows in all."
             )
-        return [returned._replace(tag=sheet.full_tag()) for returned, sheet in zip(results, sheets)]
+        return [replace(result, tag=pub.tag) for result, pub in zip(results, pubs)]

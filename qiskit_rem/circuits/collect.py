@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Ints, Words
+from qiskit_rem._types import Words
+from qiskit_rem.calibration.preparation import count_patterns
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.circuits.tags import TaggedResult, read_results
+from qiskit_rem.circuits.returned import TaggedResult, read_results, sampler_twirled
+from qiskit_rem.circuits.tags import CalibrationRun
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import as_labels, split_label
+from qiskit_rem.labels import split_label
 from qiskit_rem.models.provenance import Provenance, read_time
 from qiskit_rem.outcomes import bits
 
-REGISTER = "calibration"
+
+def register_name(reading: int) -> str:
+    return f"repeat{reading}" if reading else "calibration"
 
 
 def collect_calibration(result: Any) -> Calibration:
@@ -23,57 +27,92 @@ def collect_calibration(result: Any) -> Calibration:
     Args:
         result: A job, such as ``service.job(job_id)``, or its result; a list of them if the work
             was split. It may come from :class:`CalibrationBuilder`, from :func:`calibrate`, or
-            from a wrapper that calibrated in the same job.
+            from a wrapper that calibrated in the same job. Several calibrations of the same
+            qubits are pooled.
+
+    Returns:
+        The :class:`Calibration`.
+
+    Raises:
+        MitigationError: The result holds no calibration, a part of one, or some of other qubits.
+
+    >>> import qiskit_rem as rem
+    >>> from qiskit.primitives import StatevectorSampler
+    >>> job = StatevectorSampler().run(rem.CalibrationBuilder([0, 1]).pubs(400))
+    >>> rem.collect_calibration(job).shots
+    400
     """
     return gather(read_results(result))
 
 
 def gather(results: Sequence[TaggedResult]) -> Calibration:
-    found = [(r.tag, r) for r in results if r.tag and "calibration" in r.tag]
-    if not found:
+    runs: dict[CalibrationRun, list[TaggedResult]] = {}
+    earlier: dict[CalibrationRun, Calibration] = {}
+    for result in results:
+        if result.tag and result.tag.calibration:
+            runs.setdefault(result.tag.calibration.run, []).append(result)
+            if result.tag.earlier:
+                earlier[result.tag.calibration.run] = Calibration._from_json(result.tag.earlier)
+    if not runs:
         raise MitigationError(
             "The result holds no calibration circuits. If the work was split, pass all its jobs "
             "in a list. If metadata was lost, use the builder's own `collect`."
         )
-    about = found[0][0]["calibration"]
-    if any(tag["calibration"]["qubits"] != about["qubits"] for tag, _ in found):
-        raise MitigationError(
-            "The result holds calibrations of different qubits. Collect each alone."
-        )
-    qubits = as_labels(about["qubits"])
-    width = len(qubits)
+    found = [_gather_run(run, own) for run, own in runs.items()]
+    # An earlier calibration may be here twice: in its own job, and inside the one that tops it up.
+    times = {calibration.timestamp for calibration in found}
+    return Calibration._pooled([c for c in earlier.values() if c.timestamp not in times] + found)
 
+
+def _gather_run(run: CalibrationRun, results: Sequence[TaggedResult]) -> Calibration:
+    width = len(run.qubits)
+    names = dict.fromkeys(split_label(label)[1] for label in run.qubits)
     # Each kind of measurement has its own circuits. Their shots are joined row by row.
-    kinds = []
-    for name in dict.fromkeys(split_label(label)[1] for label in qubits):
-        positions = [k for k, label in enumerate(qubits) if split_label(label)[1] == name]
-        rows: dict[int, tuple[Words, Words]] = {}
-        for tag, returned in found:
-            if tag["instruction"] == name:
-                states = bits.from_hex(tag["states"], width)
-                for k, shots in enumerate(
-                    returned.words([(REGISTER, len(positions))], tag["count"])
-                ):
-                    row = tag["first"] + k
-                    if len(positions) < width:
-                        shots = bits.place(shots, positions, width)
-                    if row in rows:
-                        shots = np.vstack([rows[row][1], shots])
-                    rows[row] = states[row % len(states)], shots
-        if len(rows) != about["rows"]:
-            raise MitigationError(
-                f"Expected {about['rows']} rows of calibration, got {len(rows)}. If the work was "
-                "split, pass all its jobs in a list."
-            )
-        kinds.append([rows[row] for row in range(about["rows"])])
-    lengths = [min(len(shots) for _, shots in row) for row in zip(*kinds)]
+    kinds = [_rows(run, name, results) for name in names]
+    lengths = [min(shots.shape[1] for _, shots in row) for row in zip(*kinds)]
     observed = np.bitwise_or.reduce(
-        [np.vstack([shots[:length] for (_, shots), length in zip(kind, lengths)]) for kind in kinds]
+        [np.hstack([shots[:, :n] for (_, shots), n in zip(kind, lengths)]) for kind in kinds]
     )
-    state: Ints = np.repeat(np.arange(len(lengths)), lengths)
-    readings = Readings.merge(np.array([s for s, _ in kinds[0]]), state, observed, None, width)
+    states = np.array([state for state, _ in kinds[0]])
+    state = np.repeat(np.arange(len(lengths)), lengths)
+    readings = Readings.merge(states, state, observed[0], None, width)
+    patterns = count_patterns(states[state], observed, width) if run.readings > 1 else None
 
-    job_ids = ",".join(dict.fromkeys(r.job_id for _, r in found if r.job_id)) or None
-    provenance = Provenance(about["backend"], found[0][1].time or read_time(about["time"]), job_ids)
-    twirled = about["twirled"] or any(r.twirled for _, r in found)
-    return Calibration(readings, qubits, about["scheme"], twirled, provenance)
+    job_ids = ",".join(dict.fromkeys(r.job_id for r in results if r.job_id)) or None
+    provenance = Provenance(run.backend, results[0].time or read_time(run.time), job_ids)
+    by_job = {id(result.metadata): result for result in results}
+    twirled = run.twirled or any(map(sampler_twirled, by_job.values()))
+    return Calibration(readings, run.qubits, run.scheme, twirled, provenance, patterns)
+
+
+def _rows(
+    run: CalibrationRun, instruction: str, results: Sequence[TaggedResult]
+) -> list[tuple[Words, Words]]:
+    """Each row's prepared state, and its shots in the shape (readings, shots, words)."""
+    width = len(run.qubits)
+    positions = [k for k, label in enumerate(run.qubits) if split_label(label)[1] == instruction]
+    rows: dict[int, tuple[Words, Words]] = {}
+    for result in results:
+        tag = result.tag
+        if not (tag and tag.calibration and tag.calibration.instruction == instruction):
+            continue
+        states = bits.from_hex(tag.calibration.states, width)
+        words = np.array(
+            [
+                result.words([(register_name(reading), len(positions))], tag.count)
+                for reading in range(run.readings)
+            ]
+        )
+        if len(positions) < width:
+            placed = bits.place(words.reshape(-1, words.shape[-1]), positions, width)
+            words = placed.reshape(*words.shape[:-1], -1)
+        for row, shots in enumerate(words.swapaxes(0, 1), tag.first):
+            if row in rows:
+                shots = np.hstack([rows[row][1], shots])
+            rows[row] = states[row % len(states)], shots
+    if sorted(rows) != list(range(len(rows))) or len(rows) != run.rows:
+        raise MitigationError(
+            f"Expected {run.rows} rows of calibration, got {len(rows)}. If the work was split, "
+            "pass all its jobs in a list."
+        )
+    return [rows[row] for row in range(run.rows)]

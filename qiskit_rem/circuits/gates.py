@@ -1,35 +1,50 @@
 """Flips and basis changes in a backend's own gates, and the check of a circuit against it."""
 
-import math
 from collections.abc import Sequence
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.transpiler import TranspilerError
+from qiskit.circuit import Gate, Parameter
+from qiskit.circuit.library import RZGate, SXGate, XGate
 
 from qiskit_rem._types import Bits, Floats
+from qiskit_rem.circuits.native import PAULIS, Sweep, find_sweep, shortest, with_angle
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, show, split_label
 from qiskit_rem.models.provenance import is_simulator
 
-_IBM_GATES = frozenset(["id", "rz", "sx", "x"])
+
+@dataclass(frozen=True)
+class _Basis:
+    """The one-qubit gates that some qubits support, and what can be made of them."""
+
+    gates: tuple[Gate, ...]
+
+    @cached_property
+    def sweep(self) -> Sweep | None:
+        return find_sweep(self.gates)
+
+    @cached_property
+    def sequences(self) -> dict[str, tuple[Gate, ...] | None]:
+        """For a flip, and for measuring X and Y."""
+        paulis = {"flip": -PAULIS["Z"], "X": PAULIS["X"], "Y": PAULIS["Y"]}
+        return {purpose: shortest(self.gates, pauli) for purpose, pauli in paulis.items()}
+
+
+_IBM_BASIS = _Basis((XGate(), SXGate(), RZGate(Parameter("angle"))))
 
 
 class Gates:
-    """The one-qubit gates of `backend`. With no backend, those of IBM's devices."""
+    """The one-qubit gates of `backend`, qubit by qubit. With no backend, those of IBM's devices."""
 
     def __init__(self, backend: Any) -> None:
         self._backend = backend
         self._target: Any = getattr(backend, "target", None)
-        self._names = _IBM_GATES
-        if self._target is not None:
-            standard = get_standard_gate_name_mapping()
-            names = {n for n in self._target.operation_names if n in standard}
-            self._names = frozenset(n for n in names if standard[n].num_qubits == 1)
-        self._has_sx = {"sx", "rz"} <= self._names
+        self._by_qubit: dict[int, _Basis] = {}
+        self._by_names: dict[tuple[str, ...], _Basis] = {}
 
     @cached_property
     def constrained(self) -> bool:
@@ -39,9 +54,33 @@ class Gates:
         )
 
     @cached_property
-    def parametrised(self) -> bool:
-        """Whether one circuit with a parameter can both flip a qubit and leave it."""
-        return self._has_sx or _translate("flip", self._names) is not None
+    def _one_qubit_gates(self) -> dict[str, Gate]:
+        names = sorted(self._target.operation_names)
+        found = {name: self._target.operation_from_name(name) for name in names}
+        return {
+            n: gate for n, gate in found.items() if isinstance(gate, Gate) and gate.num_qubits == 1
+        }
+
+    def _basis(self, qubit: int) -> _Basis:
+        if self._target is None:
+            return _IBM_BASIS
+        if qubit not in self._by_qubit:
+            gates = {n: g for n, g in self._one_qubit_gates.items() if self.supports(n, qubit)}
+            # A rotation by a fixed angle has a number for its parameter.
+            usual = {"x", "sx", "rz"} <= set(gates) and gates["rz"].is_parameterized()
+            basis = _IBM_BASIS if usual else _Basis(tuple(gates.values()))
+            self._by_qubit[qubit] = self._by_names.setdefault(tuple(gates), basis)
+        return self._by_qubit[qubit]
+
+    def supports(self, name: str, qubit: int) -> bool:
+        return not self.constrained or bool(self._target.instruction_supported(name, (qubit,)))
+
+    def parametrised(self, qubit: int) -> bool:
+        """Whether one circuit with a parameter can both flip this qubit and leave it."""
+        return self._basis(qubit).sweep is not None
+
+    def can_calibrate(self, qubit: int) -> bool:
+        return self.supports("measure", qubit) and self._basis(qubit).sequences["flip"] is not None
 
     def width(self, labels: Sequence[Label]) -> int:
         """The number of qubits for a circuit that measures `labels`, once they are checked."""
@@ -59,42 +98,44 @@ class Gates:
             )
         return int(self._target.num_qubits)
 
-    def angles(self, flips: Bits) -> Floats:
-        """The values of `flip`'s parameter."""
-        return math.pi * (1.0 - flips if self._has_sx else 1.0 * flips)
+    def angles(self, flips: Bits, qubits: Sequence[int]) -> Floats:
+        """The values of `flip`'s parameters, for `flips` of shape (rows, len(qubits))."""
+        sweeps = [self._basis(qubit).sweep for qubit in qubits]
+        table = np.array([sweep.angles for sweep in sweeps if sweep]).reshape(len(qubits), 2)
+        return np.where(flips, table[:, 1], table[:, 0])
 
-    def flip(self, circuit: QuantumCircuit, qubit: Any, flip: Parameter | int) -> None:
-        """Append X or not, up to a phase on each basis state.
+    def flip(self, qubit: int, flip: Parameter | int) -> tuple[Gate, ...]:
+        """Gates for X or for nothing, up to a phase on each basis state."""
+        if not isinstance(flip, Parameter):
+            return self._sequence(qubit, "flip") if flip else ()
+        sweep = self._basis(qubit).sweep
+        assert sweep is not None
+        return tuple(
+            with_angle(g, flip) if k == sweep.place else g for k, g in enumerate(sweep.gates)
+        )
 
-        Unlike rx, the sequence sx rz sx keeps a Clifford circuit simulable as one.
-        """
-        if isinstance(flip, Parameter) and self._has_sx:
-            circuit.sx(qubit)
-            circuit.rz(flip, qubit)
-            circuit.sx(qubit)
-        elif isinstance(flip, Parameter):
-            circuit.compose(self._template("flip").assign_parameters([flip]), [qubit], inplace=True)
-        elif flip:
-            circuit.compose(self._template("x"), [qubit], inplace=True)
+    def phase(self, qubit: int, angle: Parameter | float) -> tuple[Gate, ...]:
+        """A turn about Z, which takes no time and leaves the state 0 alone, if there is one."""
+        gates = self._basis(qubit).gates
+        return tuple(with_angle(g, angle) for g in gates if g.name == "rz" and g.is_parameterized())
 
-    def pad(self, circuit: QuantumCircuit, qubit: int) -> None:
-        """Append gates that do nothing, since some backends refuse a circuit with none."""
-        if "rz" in self._names:
-            circuit.rz(0.0, qubit)
-        elif "id" in self._names:
-            circuit.id(qubit)
-        else:
-            self.flip(circuit, qubit, 1)
-            self.flip(circuit, qubit, 1)
+    def nothing(self, qubit: int) -> tuple[Gate, ...]:
+        """Gates that do nothing, since some backends refuse a circuit with none."""
+        return self.phase(qubit, 0.0) or self.flip(qubit, 1) * 2
 
-    def rotate(self, circuit: QuantumCircuit, qubit: int, basis: str) -> None:
-        """Append the gates that turn the +1 state of X, Y or Z into 0."""
-        if basis != "Z" and not self._has_sx:
-            circuit.compose(self._template(basis), [qubit], inplace=True)
-        elif basis != "Z":
-            if basis == "X":
-                circuit.rz(math.pi / 2, qubit)
-            circuit.sx(qubit)
+    def rotation(self, qubit: int, basis: str) -> tuple[Gate, ...]:
+        """The gates that turn the +1 state of X, Y or Z into 0."""
+        return () if basis == "Z" else self._sequence(qubit, basis)
+
+    def _sequence(self, qubit: int, purpose: str) -> tuple[Gate, ...]:
+        basis = self._basis(qubit)
+        if (sequence := basis.sequences[purpose]) is None:
+            what = "a flip" if purpose == "flip" else f"a measurement of {purpose}"
+            raise MitigationError(
+                f"The gates of qubit {qubit}, {sorted(gate.name for gate in basis.gates)}, cannot "
+                f"make the gate that {what} needs. Use another qubit."
+            )
+        return sequence
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Refuse a circuit that is not in the backend's instruction set (ISA)."""
@@ -128,31 +169,7 @@ class Gates:
                 return f"{name!r} on qubits {on} is not supported"
         return None
 
-    def _template(self, purpose: str) -> QuantumCircuit:
-        if (template := _translate(purpose, self._names)) is None:
-            raise MitigationError(
-                f"The backend's one-qubit gates, {sorted(self._names)}, cannot make the gate that "
-                f"{'a flip' if purpose == 'x' else f'a measurement of {purpose}'} needs."
-            )
-        return template
 
-
-@cache
-def _translate(purpose: str, names: frozenset[str]) -> QuantumCircuit | None:
-    from qiskit import transpile
-
-    circuit = QuantumCircuit(1)
-    if purpose == "flip":
-        circuit.rx(Parameter("angle"), 0)
-    elif purpose == "x":
-        circuit.x(0)
-    else:
-        if purpose == "Y":
-            circuit.sdg(0)
-        circuit.h(0)
-    if set(circuit.count_ops()) <= names:
-        return circuit
-    try:
-        return transpile(circuit, basis_gates=sorted(names), optimization_level=0)
-    except TranspilerError:
-        return None
+def append_gates(circuit: QuantumCircuit, gates: Sequence[Gate], qubit: Any) -> None:
+    for gate in gates:
+        circuit.append(gate, [qubit], copy=False)

@@ -8,13 +8,13 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit
 from qiskit.circuit.classical import expr
 
+from qiskit_rem.circuits.timing import IDLE, measurement_moments
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, is_measurement, make_label, show
+from qiskit_rem.labels import Label, is_measurement, make_label, show, timed
 
 # Everything that each clbit may hold at one point; a clbit that is absent was never measured.
 _Held: TypeAlias = dict[int, frozenset[Label | None]]
 _UNMEASURED: frozenset[Label | None] = frozenset([None])
-_IDLE = ("barrier", "delay")
 _RESERVED_NAMES = ("shape", "values", "keys", "items", "ndim", "size")
 
 
@@ -29,13 +29,14 @@ class Measurements:
     untwirlable: str | None = None  # the reason, if there is one
 
     @property
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         if not self.steering:
             return None
         return (
             f"Clbits {show(sorted(self.steering))} steer later gates. Mitigation corrects what was "
             "read, but cannot undo a wrong branch: other bits still carry the effect of those "
-            "misreadings (feed-forward error)."
+            "misreadings (feed-forward error). `MitigatedEstimator(correct_branches=True)` removes "
+            "it from expectation values."
         )
 
 
@@ -53,7 +54,9 @@ def read_measurements(circuit: QuantumCircuit) -> Measurements:
             "loop): they are measured on some paths only, or from different qubits, so their "
             "error is unknown. Measure them on every path from one qubit."
         )
-    found.labels = tuple(next(iter(held.get(bit, _UNMEASURED))) for bit in everything[1])
+    labels = (next(iter(held.get(bit, _UNMEASURED))) for bit in everything[1])
+    moments = measurement_moments(circuit)[0]
+    found.labels = timed(labels, (moments.get(bit, 0) for bit in everything[1]))
     if not held:
         raise MitigationError(
             f"Circuit {circuit.name!r} measures nothing. Add measurements, such as `measure_all()`."
@@ -66,7 +69,8 @@ def read_registers(circuit: QuantumCircuit, measurements: Measurements) -> list[
     registers: list[tuple[str, range]] = []
     for register in circuit.cregs:
         clbits = [circuit.find_bit(bit).index for bit in register]
-        if not clbits or clbits != list(range(clbits[0], clbits[0] + len(clbits))):
+        run = range(clbits[0], clbits[0] + len(clbits)) if clbits else range(0)
+        if clbits != list(run):
             raise MitigationError(
                 f"Register {register.name!r} holds the clbits {show(clbits)}. Samplers silently "
                 "misread a register that is not a run of consecutive clbits. Build it anew."
@@ -75,7 +79,7 @@ def read_registers(circuit: QuantumCircuit, measurements: Measurements) -> list[
             raise MitigationError(
                 f"A sampler's result cannot hold a register named {register.name!r}. Rename it."
             )
-        registers.append((register.name, range(clbits[0], clbits[-1] + 1)))
+        registers.append((register.name, run))
     covered = [bit for _, clbits in registers for bit in clbits]
     if len(set(covered)) < len(covered):
         raise MitigationError(
@@ -153,7 +157,7 @@ class _Walk:
         qubit_of, clbit_of = dict(zip(circuit.qubits, qubits)), dict(zip(circuit.clbits, clbits))
         for instruction in circuit.data:
             name = instruction.name
-            if self._measured and name not in _IDLE and not self._found.repeated:
+            if self._measured and name not in IDLE and not self._found.repeated:
                 self._found.repeated = any(
                     qubit_of[q] in self._measured for q in instruction.qubits
                 )

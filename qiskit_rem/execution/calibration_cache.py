@@ -1,59 +1,134 @@
 """The calibrations that a wrapper has made, finished or still queued."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.collect import gather
-from qiskit_rem.execution.submission import Submission, state_of
-from qiskit_rem.labels import Label
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
+from qiskit_rem.execution.manifest import ModelRecord
+from qiskit_rem.execution.packing import PlannedJob
+from qiskit_rem.execution.submission import FAILED, Submission, is_calibration, state_of
+from qiskit_rem.labels import Label, split_label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
-from qiskit_rem.work import Lock
+from qiskit_rem.work import Deadline, Lock
 
-Masks = tuple[tuple[Label, str], ...]
+
+@dataclass(frozen=True)
+class CalibrationSpec:
+    """What a calibration covers, and the sampler's `settings` under which it holds."""
+
+    qubits: tuple[Label, ...]
+    shots: int
+    masks: int
+    twirled: bool  # by the sampler
+    settings: str
+
+
+def fit_model(calibration: Calibration, record: ModelRecord) -> ReadoutModel:
+    """The model that `record` describes. Its preparation errors are listed by physical qubit."""
+    preparation = record.preparation_error
+    if isinstance(preparation, list):
+        given = dict(preparation)
+        preparation = [given.get(split_label(label)[0], 0.0) for label in calibration.qubits]
+    return calibration.fit(record.fit, record.twirled, preparation_error=preparation)
 
 
 class CachedCalibration:
-    """A calibration inside a submission. `averaged` says that the sampler twirls it."""
+    """A calibration inside a submission, and all that it would take to run it again."""
 
-    def __init__(self, qubits: Collection[Label], masks: Masks, averaged: bool) -> None:
-        self.qubits, self.masks, self.averaged = frozenset(qubits), masks, averaged
-        self.submission: Submission | None = None
+    def __init__(
+        self,
+        spec: CalibrationSpec,
+        submission: Submission,
+        adapter: SamplerAdapter,
+        jobs: Sequence[PlannedJob],
+        options: RunOptions,
+    ) -> None:
+        self.spec = spec
         self.finished: Calibration | None = None
+        self.failed_id: str | None = None
+        self.replacement_id: str | None = None
+        self._submission: Submission | None = submission
+        self._private, self._sent = adapter.private, now()
+        own = [part for job in jobs if (part := job.calibration_part()).pubs]
+        self._retry: tuple[SamplerAdapter, list[PlannedJob], RunOptions] | None
+        self._retry = adapter.snapshot(), own, options
         self._models: dict[tuple[str, bool], ReadoutModel] = {}
         self._lock = Lock()
 
+    def wait(self, deadline: Deadline) -> None:
+        """Fetch its results, which raises whatever its job does."""
+        if (submission := self._submission) is not None:
+            submission.wait(is_calibration, deadline)
+
     def calibration(self) -> Calibration:
-        """Waits for the job."""
+        self.wait(Deadline(None))
         with self._lock:
             if self.finished is None:
-                assert self.submission is not None
-                self.finished = gather(self.submission.returned("calibration"))
+                assert self._submission is not None
+                self.finished = gather(self._submission.results(is_calibration))
                 # The experiment's shots need not live as long as the cache.
-                self.submission = None
+                self._submission = self._retry = None
             return self.finished
 
-    def model(self, kind: str, twirled: bool) -> ReadoutModel:
+    def model(self, record: ModelRecord) -> ReadoutModel:
+        calibration = self.calibration()
         with self._lock:
-            if (kind, twirled) not in self._models:
-                self._models[kind, twirled] = self.calibration().fit(kind, twirled)
-            return self._models[kind, twirled]
+            if (key := (record.fit, record.twirled)) not in self._models:
+                self._models[key] = fit_model(calibration, record)
+            return self._models[key]
 
     def job_id(self) -> str | None:
-        submission = self.submission
-        return submission.job_id("calibration") if submission else self.calibration().job_id
+        submission = self._submission
+        return submission.job_id(is_calibration) if submission else self.calibration().job_id
+
+    def _states(self) -> set[str]:
+        submission = self._submission
+        holding = submission.holding(is_calibration) if submission else []
+        return {state_of(submission.jobs[k]) for k in holding if submission}
 
     def usable(self, max_age: float) -> bool:
-        """Never waits. A calibration that is still queued has no age yet."""
-        if (submission := self.submission) is not None:
-            states = {state_of(submission.jobs[k]) for k in submission.holding("calibration")}
-            if states & {"ERROR", "CANCELLED"}:
+        """Whether a new job may share it. This never waits, and never reads a private job."""
+        if (submission := self._submission) is not None:
+            # Sharing would later spend the one read, which its owner may want in another process.
+            if self._private and not submission.was_read(is_calibration):
                 return False
-            if states != {"DONE"}:
-                return max_age > 0
-            # The job that owns it reports the failure.
+            # Without a connection nothing is known against it, and its own job reports the rest.
             with contextlib.suppress(Exception):
-                self.calibration()
-        time = self.finished and self.finished.timestamp
-        return bool(time and (now() - time).total_seconds() < max_age)
+                if (states := self._states()) & set(FAILED):
+                    return False
+                if states != {"DONE"}:
+                    return max_age > 0
+                self.wait(Deadline(None))
+            if submission.was_read(is_calibration):
+                try:
+                    self.calibration()
+                except MitigationError:
+                    return False
+        ran = (self.finished and self.finished.timestamp) or self._sent
+        return (now() - ran).total_seconds() < max_age
+
+    def replace_if_failed(self) -> tuple[Submission, int] | None:
+        """Run it again if the service says that its job has failed, but only once.
+
+        Returns the new submission and its executions, if this call made one.
+        """
+        with self._lock:
+            if self._retry is None or not self._states() & set(FAILED):
+                return None
+            (adapter, jobs, options), failed = self._retry, self.job_id()
+            try:
+                self._submission = Submission(adapter, jobs, options)
+            except Exception as error:
+                raise MitigationError(
+                    f"The calibration that this job shared has failed, and a new one was not "
+                    f"accepted: {error} Calibrate again, and pass the model to "
+                    "`mitigate_result(job, model=...)`. `job.raw_result()` has the raw shots."
+                ) from error
+            self._retry, self._sent = None, now()
+            self.failed_id, self.replacement_id = failed, self._submission.job_id()
+            return self._submission, sum(job.executions for job in jobs)

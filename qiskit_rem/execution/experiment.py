@@ -1,113 +1,215 @@
 """One circuit's sweep as rows of flipped circuits, and the way back to its shots."""
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_rem._types import Bits, Floats, Json, Words
-from qiskit_rem.circuits.flips import add_flips, flip_parameters
-from qiskit_rem.circuits.gates import Gates
+from qiskit_rem._types import Bits, Floats, Ints, Json, Words
+from qiskit_rem.circuits.flips import Flip, FlipLayer, add_flips, flip_parameters
+from qiskit_rem.circuits.gates import Gates, append_gates
 from qiskit_rem.circuits.measurements import Measurements
-from qiskit_rem.circuits.tags import TaggedPub, TaggedResult
+from qiskit_rem.circuits.returned import TaggedResult
+from qiskit_rem.circuits.steering import SteeringMeasurement
+from qiskit_rem.circuits.tags import TAG_KEY, Tag, TaggedPub
+from qiskit_rem.circuits.timing import active_qubits
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, labels_to_json
+from qiskit_rem.execution.manifest import BasisRecord, ExperimentRecord, JobManifest, Twirl
+from qiskit_rem.labels import Label, select, split_label
 from qiskit_rem.outcomes import bits
 
 
-@dataclass
+@dataclass(frozen=True)
 class Experiment:
     """A circuit to sample at each row of `values`, shape (points, parameters).
 
-    Its outcome is `registers` joined, the first lowest. `about` is the wrapper's own JSON.
+    Its outcome is `registers` joined, the first lowest. The branches that `steering` chooses are
+    to be corrected.
     """
 
     circuit: QuantumCircuit
     values: Floats
     shots: int
     measurements: Measurements
-    registers: list[tuple[str, range]]
-    about: Json = field(default_factory=dict)
+    registers: Sequence[tuple[str, range]]
+    shape: tuple[int, ...]
+    basis: BasisRecord | None = None
+    steering: tuple[SteeringMeasurement, ...] = ()
 
-    @property
+    @cached_property
     def clbits(self) -> list[int]:
         return [clbit for _, clbits in self.registers for clbit in clbits]
 
-    @property
+    @cached_property
     def labels(self) -> tuple[Label | None, ...]:
-        return tuple(self.measurements.labels[clbit] for clbit in self.clbits)
+        return select(self.measurements.labels, self.clbits)
 
-    @property
+    @cached_property
     def measured(self) -> list[Label]:
-        return [label for label in self.labels if label is not None]
+        """Every reading that needs a model."""
+        own = [label for label in self.labels if label is not None]
+        return own + [measurement.label for measurement in self.steering]
 
-    def record(self, masks: Bits, twirled: bool, model: int) -> Json:
-        """All that is needed to finish the task, as plain JSON."""
-        return {
-            "registers": [[name, len(clbits)] for name, clbits in self.registers],
-            "qubits": labels_to_json(self.labels),
-            "points": len(self.values),
-            "shots": self.shots,
-            "masks": bits.to_hex(bits.pack(masks)),
-            "twirled": twirled,
-            "model": model,
-            "doubt": self.measurements.doubt,
-            **self.about,
-        }
+    @cached_property
+    def active(self) -> list[int]:
+        return active_qubits(self.circuit)
 
-    def sheets(
-        self, index: int, masks: Bits, flipped: bool, shots: int, gates: Gates
-    ) -> tuple[list[TaggedPub], Bits]:
-        """Row m * points + p is point p under mask m. Returns the masks in that order.
-
-        Bits that control flow reads or writes cannot be flipped by a parameter, so each of their
-        patterns has a circuit of its own.
-        """
-        clbits, dynamic = self.clbits, self.measurements.steering | self.measurements.nested
-        active = [k for k, label in enumerate(self.labels) if flipped and label is not None]
-        fixed = [k for k in active if clbits[k] in dynamic or not gates.parametrised]
-        free = [k for k in active if k not in fixed]
-        patterns, group = np.unique(masks[:, fixed], axis=0, return_inverse=True)
-        angles = flip_parameters(self.circuit, len(free))
-        parameters = [*self.circuit.parameters, *angles]
-        sheets: list[TaggedPub] = []
-        first = 0
-        for number, pattern in enumerate(patterns.tolist()):
-            flips = dict(zip((clbits[k] for k in free + fixed), angles + pattern))
-            circuit = add_flips(self.circuit, flips, gates) if flips else self.circuit
-            rows = gates.angles(masks[group.ravel() == number][:, free])
-            values = np.hstack(
-                [np.tile(self.values, (len(rows), 1)), rows.repeat(len(self.values), axis=0)]
-            )
-            sheet = TaggedPub(circuit, parameters, values, shots, {"task": index}, first)
-            sheets += [sheet] if parameters else [sheet.cut(k, k + 1) for k in range(len(values))]
-            first += len(values)
-        return sheets, masks[np.argsort(group.ravel(), kind="stable")]
+    def record(self, twirl: Twirl, model: int) -> ExperimentRecord:
+        """Its record, for one row per point."""
+        sizes = tuple((name, len(clbits)) for name, clbits in self.registers)
+        warning = None if self.steering else self.measurements.warning
+        points = len(self.values)
+        return ExperimentRecord(
+            sizes,
+            self.labels,
+            self.shape,
+            points,
+            self.shots,
+            twirl,
+            model,
+            warning=warning,
+            basis=self.basis,
+        )
 
 
-def task_shots(record: Json, results: Sequence[TaggedResult]) -> Words:
-    """Shape (points, shots, words), with flips undone, from the task's own PUB results.
+@dataclass(frozen=True)
+class Rows:
+    """What each row of a point flips. Every array has one line per row.
 
-    Shots take the masks in turn, so surplus ones are dropped evenly.
+    Attributes:
+        masks: One column per bit of the outcome, and then one per qubit of `spectators`.
+        spectators: Qubits that are flipped at the end without being read.
+        undone: One column per steering measurement: what its conditions XOR it with.
+        shifts: Likewise: how that differs from its flip.
     """
-    masks, points = bits.from_hex(record["masks"], len(record["qubits"])), record["points"]
-    spans = sorted(
-        ((r.tag["first"], r.tag["count"], r) for r in results if r.tag), key=lambda span: span[0]
+
+    masks: Bits
+    spectators: Sequence[int]
+    undone: Bits
+    shifts: Bits
+
+
+def tagged_pubs(
+    experiment: Experiment, index: int, rows: Rows, shots: int, gates: Gates
+) -> tuple[list[TaggedPub], Ints]:
+    """The PUBs that run the rows, and the order in which they do.
+
+    A flip is a parameter where it can be. Bits that control flow reads or writes cannot be
+    flipped so, and each of their patterns has a circuit of its own.
+    """
+    dynamic = experiment.measurements.steering | experiment.measurements.nested
+    flips = np.hstack([rows.masks, rows.undone ^ rows.shifts])
+    qubits = [0 if label is None else split_label(label)[0] for label in experiment.labels]
+    qubits += [*rows.spectators, *(split_label(m.label)[0] for m in experiment.steering)]
+    in_control_flow = {k for k, clbit in enumerate(experiment.clbits) if clbit in dynamic}
+    used = np.flatnonzero(flips.any(axis=0)).tolist()
+    fixed = [k for k in used if k in in_control_flow or not gates.parametrised(qubits[k])]
+    free = [k for k in used if k not in fixed]
+    angles = flip_parameters(experiment.circuit, len(free))
+    keys = np.hstack([flips[:, fixed], rows.undone])
+    patterns, group = np.unique(keys, axis=0, return_inverse=True)
+
+    pubs: list[TaggedPub] = []
+    first = 0
+    for number, pattern in enumerate(patterns.tolist()):
+        chosen: dict[int, Flip] = dict(zip(free + fixed, angles + pattern))
+        layer = _layer(experiment, rows.spectators, chosen, pattern[len(fixed) :])
+        circuit = add_flips(experiment.circuit, layer, gates) if used else experiment.circuit
+        own = gates.angles(flips[group.ravel() == number][:, free], [qubits[k] for k in free])
+        values = np.hstack(
+            [np.tile(experiment.values, (len(own), 1)), own.repeat(len(experiment.values), axis=0)]
+        )
+        parameters = [*experiment.circuit.parameters, *angles]
+        pub = TaggedPub(circuit, parameters, values, shots, Tag(first, len(values), index))
+        pubs += (
+            [pub] if parameters or len(values) == 1 else _repeated(pub, experiment.active[0], gates)
+        )
+        first += len(values)
+    return pubs, np.argsort(group.ravel(), kind="stable")
+
+
+def _layer(
+    experiment: Experiment, spectators: Sequence[int], flips: dict[int, Flip], undone: Sequence[int]
+) -> FlipLayer:
+    columns = (flips.get(k, 0) for k in itertools.count())
+    return FlipLayer(
+        dict(zip(experiment.clbits, columns)),
+        dict(zip(spectators, columns)),
+        {m.place: (flip, bit) for m, bit, flip in zip(experiment.steering, undone, columns)},
     )
+
+
+def _repeated(pub: TaggedPub, qubit: int, gates: Gates) -> list[TaggedPub]:
+    """Equal rows of a circuit without parameters. An idle one lets them share a single PUB."""
+    (angle,) = flip_parameters(pub.circuit, 1)
+    if not (phase := gates.phase(qubit, angle)):
+        return pub.bound_rows()
+    circuit = pub.circuit.copy_empty_like()
+    append_gates(circuit, phase, qubit)
+    for instruction in pub.circuit.data:
+        circuit._append(instruction)
+    return [TaggedPub(circuit, [angle], np.zeros((len(pub.values), 1)), pub.shots, pub.tag)]
+
+
+class ExperimentData(NamedTuple):
+    """What came back for an experiment. `shots` has the shape (points, shots, words)."""
+
+    record: ExperimentRecord
+    shots: Words
+    metadata: Json
+    time: datetime | None  # when it ran, if the sampler says
+
+
+def read_experiments(
+    manifest: JobManifest, results: Sequence[TaggedResult]
+) -> list[ExperimentData]:
+    by_experiment: defaultdict[int | None, list[TaggedResult]] = defaultdict(list)
+    for result in results:
+        by_experiment[result.tag.experiment if result.tag else None].append(result)
+    found = []
+    for number, record in enumerate(manifest.experiments):
+        own = by_experiment[number]
+        shots, metadata = _unflipped_shots(record, own), dict(own[0].pub.metadata)
+        circuit = metadata.get("circuit_metadata") or {}
+        metadata["circuit_metadata"] = {key: circuit[key] for key in circuit if key != TAG_KEY}
+        if record.twirl is Twirl.OURS:
+            # It gives the timing of one flipped row, not of the user's circuit.
+            metadata.pop("compilation", None)
+        if metadata.get("num_randomizations"):
+            metadata["num_randomizations"] *= len(record.masks)
+        metadata |= {"shots": shots.shape[1], "twirled": record.twirled}
+        time = max((result.time for result in own if result.time), default=None)
+        found.append(ExperimentData(record, shots, metadata, time))
+    return found
+
+
+def _unflipped_shots(record: ExperimentRecord, results: Sequence[TaggedResult]) -> Words:
+    """Shape (points, shots, words), with flips undone, from the experiment's own PUB results.
+
+    Shots take the rows in turn, so surplus ones are dropped evenly.
+    """
+    width, points = len(record.qubits), record.points
+    masks = bits.take(bits.from_hex(record.masks, width + record.spectators), range(width))
+    spans = sorted(((r.tag.first, r.tag.count, r) for r in results if r.tag), key=lambda s: s[0])
     ends = np.cumsum([0, *(count for _, count, _ in spans)]).tolist()
     if [first for first, _, _ in spans] != ends[:-1] or ends[-1] != len(masks) * points:
         raise MitigationError(
             f"Expected {len(masks) * points} rows for a PUB, got {ends[-1]}. If the work was "
             "split, pass each of its jobs once, in a list."
         )
-    pieces = [returned.words(record["registers"], count) for _, count, returned in spans]
-    each = min(math.ceil(record["shots"] / len(masks)), *(piece.shape[1] for piece in pieces))
+    pieces = [result.words(record.registers, count) for _, count, result in spans]
+    each = min(math.ceil(record.shots / len(masks)), *(piece.shape[1] for piece in pieces))
     rows = np.concatenate([piece[:, :each] for piece in pieces]).reshape(
         len(masks), points, each, -1
     )
     shots: Words = (
         (rows ^ masks[:, None, None]).transpose(1, 2, 0, 3).reshape(points, each * len(masks), -1)
     )
-    return shots[:, : record["shots"]]
+    return shots[:, : record.shots]

@@ -1,295 +1,401 @@
-"""What both wrappers do: choose models and masks, add calibration, and submit."""
+"""From experiments to a plan. Nothing here sends, waits or changes anything."""
 
+import json
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from datetime import timedelta
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qiskit_rem._types import Bits, Json, Seed
-from qiskit_rem.arguments import check_integer, check_number, make_rng
-from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.circuits.builder import CalibrationBuilder
-from qiskit_rem.circuits.tags import TaggedPub
-from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.execution import shot_budget as budget
-from qiskit_rem.execution.adapters.base import SamplerAdapter
-from qiskit_rem.execution.calibration_cache import CachedCalibration
+from qiskit_rem._types import Json
+from qiskit_rem.circuits.builder import CalibrationBuilder, cannot_measure_twice
+from qiskit_rem.circuits.flips import stretches_schedule
+from qiskit_rem.circuits.timing import has_mid_circuit_measurement
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution import branches, shot_budget, twirling
+from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
+from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
 from qiskit_rem.execution.experiment import Experiment
-from qiskit_rem.execution.submission import Submission
-from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.execution.layout import Arranged, lay_out, own_rows, shared_rows
+from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
+from qiskit_rem.execution.packing import (
+    SECONDS_PER_EXECUTION,
+    SECONDS_PER_JOB,
+    PlannedJob,
+    check_time,
+    pack,
+)
+from qiskit_rem.execution.plan import JobPlan, plan_of
+from qiskit_rem.execution.settings import Settings
+from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
+from qiskit_rem.labels import Label
+from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
-from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, match_twirling, provenance_warnings
-from qiskit_rem.primitives.build_result import portable_model
-from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.work import Lock
+from qiskit_rem.models.suitability import match_twirling, provenance_warnings
 
-_DEFAULT_REUSE_SECONDS = 3600.0
-# IBM's sampler gives this many shots to one mask.
-_SHOTS_PER_IBM_MASK = 64
+# The most JSON, in bytes, of a model or an earlier calibration that travels with a job.
+_LARGEST_PORTABLE = 500_000
+# A sampler gives no error bars, and past this many shots drift outweighs a calibration's noise.
+_MOST_SAMPLER_CALIBRATION = 100_000
+# A calibration is topped up once new work calls for this many times its shots.
+_TOP_UP_AT = 1.5
+# To meet a time limit, a default calibration shrinks as far as this.
+_SMALLEST_CALIBRATION = 512
+_JOB_IN_EXECUTIONS = SECONDS_PER_JOB / SECONDS_PER_EXECUTION
 
 
-@dataclass
-class _Plan:
-    """A task with its noise. `flipped` is our twirling; `twirled` includes the sampler's."""
+@dataclass(frozen=True)
+class Request:
+    """What a wrapper wants run.
 
-    task: Experiment
-    flipped: bool
-    twirled: bool
-    source: ReadoutModel | CachedCalibration | None = None
+    `manifest` holds its own part: the method, or the estimates. `fit` is the kind of model for
+    twirled data. `check` may refuse an experiment, given its model if that is known.
+    """
+
+    experiments: Sequence[Experiment]
+    manifest: JobManifest
+    fit: str
+    check: Callable[[Experiment, ReadoutModel | None], None]
+    dry_run: bool = False
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A plan, and what it takes to finish it. A source of None is the `new` calibration."""
+
+    plan: JobPlan
+    jobs: tuple[PlannedJob, ...]
+    manifest: JobManifest
+    sources: tuple[ReadoutModel | CachedCalibration | None, ...]
+    new: CalibrationSpec | None
+    options: RunOptions
+    warnings: tuple[str, ...]
 
 
 class JobPlanner:
-    """The arguments are those of `MitigatedSampler`."""
+    """Plans one request. `cached` are the calibrations that are young enough, oldest first."""
 
     def __init__(
         self,
-        sampler: Any,
-        model: ReadoutModel | None,
-        twirl: bool | str,
-        calibration_shots: int,
-        max_age: float | timedelta | None,
-        seed: Seed,
+        request: Request,
+        settings: Settings,
+        adapter: SamplerAdapter,
+        cached: Sequence[CachedCalibration],
+        rng: np.random.Generator,
     ) -> None:
-        if isinstance(twirl, bool | np.bool_):
-            twirl = bool(twirl)
-        elif twirl != "auto":
-            raise MitigationError(f"twirl must be True, False or 'auto', got {twirl!r}.")
-        if isinstance(max_age, timedelta):
-            max_age = max_age.total_seconds()
-        if max_age not in (None, math.inf):
-            check_number("max_age", max_age, allow_zero=True)
-        self.model = None if model is None else check_model(model)
-        self._twirl, self._max_age, self._rng = twirl, max_age, make_rng(seed)
-        self._budget = check_integer("calibration_shots", calibration_shots, 2)
-        self.inner = SamplerAdapter(
-            sampler, None if seed is None else int(self._rng.integers(2**30))
-        )
-        self._entries: list[CachedCalibration] = []
-        self._forms: dict[bool, ReadoutModel] = {}
-        self._lock = Lock()
-        if self.model is not None and twirl is False:
-            self._given_model(self.inner.twirls, "twirl is False")
-
-    @property
-    def calibration(self) -> Calibration | None:
-        return next((entry.finished for entry in reversed(self._entries) if entry.finished), None)
-
-    def submit(
-        self,
-        tasks: Sequence[Experiment],
-        order: Json,
-        fit: str,
-        check: Callable[[Experiment, ReadoutModel | None], None],
-        executor: Executor | None = None,
-    ) -> MitigatedJob:
-        """Send the tasks. `fit` is the kind of model for twirled data; `check` may refuse one."""
-        plans = [self._plan(task) for task in tasks]
-        for plan in plans:
-            check(plan.task, plan.source if isinstance(plan.source, ReadoutModel) else None)
-        if self.model is not None:
-            max_age = DEFAULT_MODEL_AGE if self._max_age is None else self._max_age
-            for doubt in provenance_warnings(self.model, self.inner.name, now(), max_age):
-                warn(doubt)
-        # Concurrent calls take turns, so that they share one calibration.
-        with self._lock:
-            rng = np.random.default_rng(self._rng.integers(2**63))
-            builder, new = self._assign_calibrations(plans, rng)
-            sources = list({(id(p.source), p.twirled): p for p in plans}.values())
-            numbers = [
-                [(id(s.source), s.twirled) for s in sources].index((id(p.source), p.twirled))
-                for p in plans
-            ]
-            sheets, masks = self._sheets(plans, builder, new, rng)
-            order = {
-                **order,
-                "seed": int(rng.integers(2**53)),
-                "backend": self.inner.name,
-                "time": now().isoformat(),
-                "tasks": [p.task.record(m, p.twirled, k) for p, m, k in zip(plans, masks, numbers)],
-                "models": [self._portable(plan, plans, fit, new) for plan in sources],
-            }
-            submission = Submission(self.inner, sheets, {"order": order})
-            if new is not None:
-                new.submission = submission
-                self._entries.append(new)
-        models = [
-            partial(self._model, plan.source, plan.twirled, fit, plan.source is new)
-            for plan in sources
+        self._request, self._settings, self._adapter, self._rng = request, settings, adapter, rng
+        self._experiments = [
+            replace(e, shots=adapter.shots_returned(e.shots)) for e in request.experiments
         ]
-        return MitigatedJob(submission, order, models, executor)
+        self._own_twirl = adapter.twirls and self._defeats_samplers_twirl()
+        self._samplers_twirl = adapter.twirls and not self._own_twirl
+        wanted = self._samplers_twirl, adapter.noise_settings()
+        self._cached = [c for c in cached if (c.spec.twirled, c.spec.settings) == wanted]
 
-    def _plan(self, task: Experiment) -> _Plan:
-        if not len(task.values):
+    def plan(self) -> Planned:
+        self._check()
+        twirls, given = self._choose_twirls()
+        reused = [
+            model or self._reusable(e, t) for e, t, model in zip(self._experiments, twirls, given)
+        ]
+        lacking = [k for k, source in enumerate(reused) if source is None]
+        qubits, shots, earlier = self._new_calibration(lacking, twirls)
+
+        keys = [(source, twirl is not Twirl.NONE) for source, twirl in zip(reused, twirls)]
+        distinct = list(
+            {(id(source), twirled): (source, twirled) for source, twirled in keys}.values()
+        )
+        numbers = {(id(source), twirled): k for k, (source, twirled) in enumerate(distinct)}
+        items = [
+            self._arrange(experiment, twirl, source, numbers[id(source), twirled], qubits)
+            for experiment, twirl, (source, twirled) in zip(self._experiments, twirls, keys)
+        ]
+        work, records, new = self._lay_out(items, lacking, qubits, shots, earlier)
+        manifest = replace(
+            self._request.manifest,
+            experiments=tuple(records),
+            models=tuple(
+                self._model_record(k, *pair, items, new) for k, pair in enumerate(distinct)
+            ),
+            seed=int(self._rng.integers(2**53)),
+            backend=self._adapter.name,
+            time=now().isoformat(),
+            max_age=min(self._settings.max_age, 1e18),
+            dry_run=self._request.dry_run,
+        )
+        jobs = tuple(_with_manifest(job, manifest.to_json()) for job in pack(work, self._adapter))
+        check_time(jobs, self._adapter)
+        overheads = [
+            branches.checked_overhead(item.experiment, item.steering_errors)
+            for item in items
+            if item.steering_errors is not None
+        ]
+        return Planned(
+            plan_of(jobs, max(overheads, default=1.0)),
+            jobs,
+            manifest,
+            tuple(source for source, _ in distinct),
+            new,
+            RunOptions(own_twirl=self._own_twirl, dry_run=self._request.dry_run),
+            tuple(self._warnings(items)),
+        )
+
+    def _defeats_samplers_twirl(self) -> bool:
+        """Whether the sampler's measurement twirl cannot serve, so that ours takes its place."""
+        if self._settings.readings > 1 or any(e.steering for e in self._experiments):
+            return True
+        return not self._adapter.twirls_mid_circuit and any(
+            has_mid_circuit_measurement(e.circuit) for e in self._experiments
+        )
+
+    def _check(self) -> None:
+        if not all(len(experiment.values) for experiment in self._experiments):
             raise MitigationError("A PUB's sweep is empty. Give it at least one set of values.")
-        dynamic = task.measurements.steering or task.measurements.nested
-        if self.inner.twirls:
-            if dynamic:
-                raise MitigationError(
-                    "IBM's measurement twirling refuses control flow. Turn the sampler's "
-                    "`options.twirling.enable_measure` off, and this wrapper will twirl instead."
-                )
-            if task.shots <= _SHOTS_PER_IBM_MASK:
-                warn(
-                    f"IBM's twirling gives {task.shots} shots a single mask, which averages "
+        self._adapter.check([e.circuit for e in self._experiments], self._request.dry_run)
+        if self._settings.readings > 1 and self._adapter.measures_once:
+            raise cannot_measure_twice(self._adapter.name or type(self._adapter.sampler).__name__)
+
+    def _choose_twirls(self) -> tuple[list[Twirl], list[ReadoutModel | None]]:
+        """Each experiment's twirl, and the given model in the form that fits it."""
+        model, forms = self._settings.model, dict[bool, ReadoutModel]()
+        twirls, given = [], []
+        for experiment in self._experiments:
+            twirl, reason = twirling.choose_twirl(
+                experiment, self._settings.twirl, model, self._adapter, self._own_twirl
+            )
+            twirled = twirl is not Twirl.NONE
+            if model is not None and twirled not in forms:
+                model._require(experiment.measured)
+                forms[twirled] = match_twirling(model, twirled, reason)
+            self._request.check(experiment, forms.get(twirled))
+            twirls.append(twirl)
+            given.append(forms.get(twirled))
+        return twirls, given
+
+    def _shots_wanted(self, experiment: Experiment, twirl: Twirl) -> int:
+        """The calibration's shots that this experiment calls for, and that the work can afford."""
+        if self._settings.calibration_shots is not None:
+            return self._settings.calibration_shots
+        doublings = (twirl is Twirl.NONE) + (self._settings.readings > 1)
+        work = sum(e.shots * len(e.values) for e in self._experiments)
+        shots = shot_budget.default_calibration_shots(experiment.shots, work, doublings)
+        if self._request.manifest.estimates is None:
+            shots = min(shots, _MOST_SAMPLER_CALIBRATION)
+        return int(max(min(shots, self._affordable(0) / TOLERANCE**0.5), _SMALLEST_CALIBRATION))
+
+    def _affordable(self, extra_jobs: int) -> float:
+        """The most executions for a default calibration.
+
+        A sampler's job may cost twice the unwrapped one, and no job may pass its time limit.
+        """
+        if self._settings.calibration_shots is not None:
+            return math.inf
+        adapter, experiments = self._adapter, self._experiments
+        work = sum(e.shots * len(e.values) for e in experiments)
+        most = math.inf
+        if self._request.manifest.estimates is None:
+            most = work + _JOB_IN_EXECUTIONS * (1 - extra_jobs * (not adapter.local))
+        if adapter.max_seconds is not None:
+            left = adapter.max_seconds / SECONDS_PER_EXECUTION - _JOB_IN_EXECUTIONS
+            most = min(most, left if extra_jobs else left - work)
+        return most
+
+    def _covering(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
+        needed = set(twirling.qubits_to_calibrate(experiment, twirl, self._adapter))
+        return next((c for c in reversed(self._cached) if needed <= set(c.spec.qubits)), None)
+
+    def _reusable(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
+        cached = self._covering(experiment, twirl)
+        enough = cached and _TOP_UP_AT * cached.spec.shots >= self._shots_wanted(experiment, twirl)
+        return cached if enough else None
+
+    def _new_calibration(
+        self, lacking: Sequence[int], twirls: Sequence[Twirl]
+    ) -> tuple[tuple[Label, ...], int, CachedCalibration | None]:
+        """Its qubits and shots, and the finished calibration that it tops up, if there is one."""
+        pairs = [(self._experiments[k], twirls[k]) for k in lacking]
+        if not pairs:
+            return (), 0, None
+        shots = max(self._shots_wanted(*pair) for pair in pairs)
+        earlier, *others = {self._covering(*pair) for pair in pairs}
+        if earlier and not others and earlier.finished and _portable(earlier.finished._to_json()):
+            return earlier.spec.qubits, shots - earlier.spec.shots, earlier
+        labels = (q for pair in pairs for q in twirling.qubits_to_calibrate(*pair, self._adapter))
+        return tuple(dict.fromkeys(labels)), shots, None
+
+    def _arrange(
+        self,
+        experiment: Experiment,
+        twirl: Twirl,
+        source: ReadoutModel | CachedCalibration | None,
+        model: int,
+        new_qubits: Sequence[Label],
+    ) -> Arranged:
+        if twirl is Twirl.NONE:
+            return Arranged(experiment, twirl, model)
+        known = self._settings.model
+        if known is not None:
+            calibrated: Sequence[Label] = twirling.averaged_qubits(known, experiment)
+        elif isinstance(source, CachedCalibration):
+            calibrated = source.spec.qubits
+            if experiment.steering and source.finished:
+                known = source.finished.fit("tpn")
+        else:
+            calibrated = new_qubits
+        spectators = twirling.spectators(experiment, calibrated, self._adapter)
+        if twirl is Twirl.SAMPLERS:
+            return Arranged(experiment, twirl, model, spectators)
+        errors = None
+        if experiment.steering:
+            errors = branches.guess_errors(experiment, known, self._adapter)
+            branches.checked_overhead(experiment, errors)
+        masks = twirling.mask_number(experiment, len(spectators), self._adapter)
+        return Arranged(experiment, twirl, model, spectators, masks, errors)
+
+    def _calibration_size(self, width: int, shots: int, extra_jobs: int) -> CalibrationSize:
+        affordable = max(self._affordable(extra_jobs), TOLERANCE * _SMALLEST_CALIBRATION)
+        shots = max(int(min(shots, affordable / TOLERANCE**0.5)), 2)
+        most = shot_budget.masks_wanted(width, shots)
+        fewest = min(
+            shot_budget.fewest_masks(width), shot_budget.power_of_two_below(max(shots / 4, 2))
+        )
+        if self._adapter.independent:
+            most = min(most, fewest)
+        # Two complementary states are enough for independent errors, or for random masks.
+        if self._samplers_twirl or (
+            self._adapter.independent and not twirling.is_cheap(width, self._adapter)
+        ):
+            fewest = most = 2
+        return CalibrationSize(shots, int(TOLERANCE * shots), affordable, fewest, most)
+
+    def _lay_out(
+        self,
+        items: Sequence[Arranged],
+        lacking: Sequence[int],
+        qubits: tuple[Label, ...],
+        shots: int,
+        earlier: CachedCalibration | None,
+    ) -> tuple[list[PlannedJob], list[ExperimentRecord], CalibrationSpec | None]:
+        """One piece of work per shot count. The calibration joins the first that needs it."""
+        work, records, new = [], {}, None
+        for count in dict.fromkeys(item.experiment.shots for item in items):
+            members = [k for k, item in enumerate(items) if item.experiment.shots == count]
+            group = [items[k] for k in members]
+            randomizations = self._adapter.wanted_randomizations(count, self._own_twirl)
+            joined = None
+            if lacking and lacking[0] in members:
+                wanted = self._calibration_size(len(qubits), shots, 0)
+                joined = shared_rows(group, wanted, randomizations, self._adapter)
+            size = joined.size if joined else own_rows(group, randomizations)
+            pubs = []
+            for k in members:
+                own, records[k] = lay_out(items[k], k, size, self._adapter, self._rng)
+                pubs += own
+            if joined:
+                part, new = self._calibration(qubits, joined.states, joined.repeats, size, earlier)
+                pubs += part.pubs
+            work.append(PlannedJob(tuple(pubs), size.randomizations))
+        if lacking and new is None:
+            states, repeats, each = self._calibration_size(len(qubits), shots, 1).alone()
+            twirls = self._adapter.wanted_randomizations(states * repeats * each, self._own_twirl)
+            size = shot_budget.row_size(
+                states * repeats * each, states * repeats, twirls and min(twirls, shots // 16 + 1)
+            )
+            part, new = self._calibration(qubits, states, repeats, size, earlier)
+            work.append(part)
+        return work, [records[k] for k in range(len(items))], new
+
+    def _calibration(
+        self,
+        qubits: tuple[Label, ...],
+        states: int,
+        repeats: int,
+        size: RowSize,
+        earlier: CachedCalibration | None,
+    ) -> tuple[PlannedJob, CalibrationSpec]:
+        builder = CalibrationBuilder(
+            qubits,
+            backend=self._adapter.backend,
+            seed=self._rng,
+            num_masks=states,
+            readings=self._settings.readings,
+        )
+        pubs = builder._tagged_pubs(repeats, size.shots, twirled=self._samplers_twirl)
+        shots = states * repeats * size.shots
+        masks = states * repeats * (size.randomizations or 1) if self._samplers_twirl else states
+        if earlier is not None:
+            pubs[0] = replace(
+                pubs[0], tag=replace(pubs[0].tag, earlier=earlier.calibration()._to_json())
+            )
+            shots, masks = shots + earlier.spec.shots, max(masks, earlier.spec.masks)
+        settings = self._adapter.noise_settings()
+        spec = CalibrationSpec(qubits, shots, masks, self._samplers_twirl, settings)
+        return PlannedJob(tuple(pubs), size.randomizations), spec
+
+    def _model_record(
+        self,
+        number: int,
+        source: ReadoutModel | CachedCalibration | None,
+        twirled: bool,
+        items: Sequence[Arranged],
+        new: CalibrationSpec | None,
+    ) -> ModelRecord:
+        """How another process finds the model."""
+        preparation = self._settings.preparation_error
+        fit = self._request.fit if twirled and preparation is None else "auto"
+        record = ModelRecord(twirled, "tpn" if self._adapter.independent else fit, preparation)
+        if source is None:
+            return replace(record, masks=new.masks if new else 0)
+        if isinstance(source, CachedCalibration):
+            record = replace(record, masks=source.spec.masks, job_id=source.job_id())
+            if source.finished is None:
+                return record
+            source = source.model(record)
+        else:
+            record = replace(record, masks=source._provenance.num_masks)
+        used = {
+            label for item in items if item.model == number for label in item.experiment.measured
+        }
+        model = _portable(_marginal_json(source, used))
+        return replace(record, model=model, too_large=model is None)
+
+    def _warnings(self, items: Sequence[Arranged]) -> list[str]:
+        settings, found = self._settings, self._adapter.warnings()
+        if settings.model is not None:
+            found += provenance_warnings(
+                settings.model, self._adapter.name, now(), settings.max_age
+            )
+        for item in items:
+            experiment = item.experiment
+            twirls = self._adapter.wanted_randomizations(experiment.shots, self._own_twirl)
+            if item.twirl is Twirl.SAMPLERS and twirls == 1:
+                found.append(
+                    f"IBM's twirling gives {experiment.shots} shots a single mask, which averages "
                     "nothing. Use more shots, or turn `options.twirling.enable_measure` off."
                 )
-            return _Plan(task, False, True, self._given_model(True, ""))
-        obstacle = task.measurements.untwirlable
-        if self.inner.measures_once and task.measurements.repeated:
-            obstacle = "StatevectorSampler allows no gate after a measurement"
-        wanted = self._twirl is True or (
-            self._twirl == "auto" and (self.model is None or self.model.twirled)
-        )
-        if obstacle and self._twirl is True:
-            raise MitigationError(
-                f"Circuit {task.circuit.name!r} cannot be twirled: {obstacle}. Pass twirl=False."
-            )
-        flipped = wanted and not obstacle
-        reason = f"the circuit cannot be twirled ({obstacle})" if wanted else "twirl is False"
-        return _Plan(task, flipped, flipped, self._given_model(flipped, reason))
-
-    def _given_model(self, twirled: bool, reason: str) -> ReadoutModel | None:
-        if self.model is not None and twirled not in self._forms:
-            self._forms[twirled] = match_twirling(self.model, twirled, reason)
-        return self._forms.get(twirled)
-
-    def _assign_calibrations(
-        self, plans: Sequence[_Plan], rng: np.random.Generator
-    ) -> tuple[CalibrationBuilder | None, CachedCalibration | None]:
-        """Give each plan the newest calibration that covers it, or else a new one."""
-        max_age = _DEFAULT_REUSE_SECONDS if self._max_age is None else self._max_age
-        self._entries = [entry for entry in self._entries if entry.usable(max_age)]
-        averaged = self.inner.twirls
-        for plan in plans:
-            for entry in reversed(self._entries):
-                if (
-                    plan.source is None
-                    and entry.averaged == averaged
-                    and entry.qubits.issuperset(plan.task.measured)
-                ):
-                    plan.source = entry
-        lacking = [plan for plan in plans if plan.source is None]
-        if not lacking:
-            return None, None
-        qubits = list(dict.fromkeys(label for plan in lacking for label in plan.task.measured))
-        host = self._host(lacking)
-        count = budget.calibration_masks(len(qubits), host.task.shots, self._budget, host.flipped)
-        builder = CalibrationBuilder(qubits, backend=self.inner.backend, seed=rng, num_masks=count)
-        columns = zip(*(state[::-1] for state in builder.states))
-        new = CachedCalibration(qubits, tuple(zip(qubits, map("".join, columns))), averaged)
-        for plan in lacking:
-            plan.source = new
-        return builder, new
-
-    @staticmethod
-    def _host(plans: Sequence[_Plan]) -> _Plan:
-        """The plan whose job a calibration joins. Twirled ones have short rows, which suit it."""
-        return max(plans, key=lambda plan: plan.flipped)
-
-    def _sheets(
-        self,
-        plans: Sequence[_Plan],
-        builder: CalibrationBuilder | None,
-        new: CachedCalibration | None,
-        rng: np.random.Generator,
-    ) -> tuple[list[TaggedPub], list[Bits]]:
-        masks = []
-        for plan in plans:
-            assert plan.source is not None
-            about = (
-                plan.source
-                if isinstance(plan.source, CachedCalibration)
-                else plan.source._provenance
-            )
-            labels = plan.task.labels
-            blank = np.zeros((1, len(labels)), np.uint8)
-            masks.append(
-                budget.choose_masks(labels, plan.task.shots, about.masks, rng)
-                if plan.flipped
-                else blank
-            )
-        host = self._host([plan for plan in plans if plan.source is new]) if builder else None
-        sheets: list[TaggedPub] = []
-        # PUBs that asked for equal shots get equal rows, and so stay in one job.
-        for shots, flipped in dict.fromkeys((plan.task.shots, plan.flipped) for plan in plans):
-            members = [
-                k for k, p in enumerate(plans) if (p.task.shots, p.flipped) == (shots, flipped)
-            ]
-            joined = builder if any(plans[k] is host for k in members) else None
-            states = len(joined._states) if joined else 0
-            longest = self._budget // (4 * states) if joined else None
-            rows = budget.rows_per_point(
-                max(len(masks[k]) for k in members), shots, flipped, longest
-            )
-            points = sum(len(plans[k].task.values) for k in members)
-            each = budget.shots_per_row(
-                shots, rows, rows * points, self._budget if joined else None
-            )
-            for k in members:
-                tiled = np.tile(masks[k], (rows // len(masks[k]), 1))
-                made, masks[k] = plans[k].task.sheets(k, tiled, flipped, each, self.inner.gates)
-                sheets += made
-            if joined:
-                sheets += joined._sheets(
-                    math.ceil(self._budget / (states * each)), each, twirled=self.inner.twirls
+            flipped = {
+                *experiment.clbits,
+                *(experiment.measurements.steering if experiment.steering else ()),
+            }
+            if item.twirl is Twirl.OURS and stretches_schedule(experiment.circuit, flipped):
+                found.append(
+                    f"Circuit {experiment.circuit.name!r} has delays, and the flips around a "
+                    "mid-circuit measurement lengthen that qubit's schedule alone. Put barriers "
+                    "directly before and after the measurement, or pass twirl=False."
                 )
-        return sheets, masks
+        return list(dict.fromkeys(found))
 
-    @staticmethod
-    def _portable(
-        plan: _Plan, plans: Sequence[_Plan], fit: str, new: CachedCalibration | None
-    ) -> Json:
-        """How another process finds the plan's model."""
-        source, about = (
-            plan.source,
-            {"fit": fit if plan.twirled else "auto", "twirled": plan.twirled},
-        )
-        if source is new:
-            return about
-        if isinstance(source, CachedCalibration):
-            about["job_id"] = source.job_id()
-            if source.finished is None:
-                return about
-            source = source.model(str(about["fit"]), plan.twirled)
-        assert source is not None
-        used = {
-            label for other in plans if other.source is plan.source for label in other.task.measured
-        }
-        return {**about, "model": portable_model(source, used)}
 
-    def _model(self, source: Any, twirled: bool, fit: str, own: bool) -> ReadoutModel:
-        if isinstance(source, ReadoutModel):
-            return source
-        try:
-            source.calibration()
-        except Exception as error:
-            if own:
-                raise
-            warn(
-                f"The calibration that this job shared has failed ({error!r}), so a new one is run."
-            )
-            source = self._recalibrate(source)
-        model: ReadoutModel = source.model(fit if twirled else "auto", twirled)
-        return model
+def _portable(data: Json) -> Json | None:
+    return data if len(json.dumps(data)) <= _LARGEST_PORTABLE else None
 
-    def _recalibrate(self, failed: CachedCalibration) -> CachedCalibration:
-        """One replacement, with the same masks, serves every job that waited for `failed`."""
-        with self._lock:
-            for entry in self._entries:
-                if entry is not failed and entry.masks == failed.masks and entry.usable(math.inf):
-                    return entry
-            qubits, columns = zip(*failed.masks)
-            states = ["".join(state)[::-1] for state in zip(*columns)]
-            builder = CalibrationBuilder(qubits, scheme=states, backend=self.inner.backend)
-            builder._scheme = "bfa"
-            entry = CachedCalibration(qubits, failed.masks, failed.averaged)
-            entry.submission = Submission(
-                self.inner, builder._spread(self._budget, self.inner.twirls), {}
-            )
-            self._entries.append(entry)
-            return entry
+
+def _marginal_json(model: ReadoutModel, qubits: Collection[Label]) -> Json:
+    model._require(qubits)
+    marginal = model.marginal([label for label in model.qubits if label in qubits])
+    return {**marginal._to_json(), "provenance": replace(model._provenance, masks=()).to_json()}
+
+
+def _with_manifest(job: PlannedJob, manifest: Json) -> PlannedJob:
+    first, *rest = job.pubs
+    return replace(job, pubs=(replace(first, tag=replace(first.tag, manifest=manifest)), *rest))

@@ -1,77 +1,104 @@
-"""How many masks, rows and shots per row a job takes. All its PUBs must have equal shots."""
+"""How large a calibration is, and how shots are cut into rows. One job's rows have equal shots."""
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from qiskit_rem._types import Bits
-from qiskit_rem.calibration.masks import balanced_masks, mask_count
+from qiskit_rem.calibration.masks import mask_count
 from qiskit_rem.circuits.tags import MOST_SHOTS_PER_ROW
-from qiskit_rem.execution.calibration_cache import Masks
-from qiskit_rem.labels import Label
-from qiskit_rem.limits import MAX_EXECUTIONS
 
-# A row costs upload and set-up time. Only a small calibration makes rows shorter than usual.
-_USUAL_SHOTS_PER_ROW, _FEWEST_SHOTS_PER_ROW = 64, 16
+# For a stabiliser, the worst case, a calibration of k times the shots widens the error bar by
+# sqrt(1 + 1 / k). This k makes that a quarter.
+_SHOTS_PER_SHOT = 1.8
+# Fewer shots would save less than the two seconds that any job costs.
+_FEWEST_DEFAULT_SHOTS = 4096
+# Errors of a sweep's points are common to all of them, so a long sweep spends this share more.
+_SHARE_OF_WORK = 0.05
+# A calibration may exceed what was asked for by this factor.
+TOLERANCE = 1.25
+# The scatter between masks falls with their number. Past these, rows cost more than they give.
+_SHOTS_PER_MASK, _MOST_MASKS, _MOST_ROWS = 32, 2048, 4096
+# The rows of a calibration are padded to keep to this many.
 _MOST_CALIBRATION_ROWS = 512
-_FEWEST_MASKS, _USUAL_MASKS = 8, 64
 
 
-def _power_of_two_below(value: int) -> int:
-    return 1 << (max(value, 1).bit_length() - 1)
+def power_of_two_below(value: float) -> int:
+    return 1 << (max(int(value), 1).bit_length() - 1)
 
 
-def masks_wanted(width: int, shots: int) -> int:
-    affordable = max(shots // _USUAL_SHOTS_PER_ROW, min(shots, _FEWEST_MASKS), 2)
-    return min(mask_count(width), _power_of_two_below(affordable))
+def fewest_masks(width: int) -> int:
+    """With fewer, some pairs of qubits would always be flipped alike."""
+    return min(1 << width, 1 << (2 * width - 1).bit_length())
 
 
-def calibration_masks(width: int, shots: int, budget: int, flipped: bool) -> int:
-    """For a calibration of `budget` shots beside an experiment of `shots`."""
-    if flipped:
-        wanted = min(max(masks_wanted(width, shots), _USUAL_MASKS), budget // _FEWEST_SHOTS_PER_ROW)
-    else:
-        # An untwirled circuit has one row, which sets the shots of every calibration row.
-        wanted = budget // shots
-    return min(mask_count(width), _power_of_two_below(max(wanted, 2)))
-
-
-def choose_masks(
-    labels: Sequence[Label | None], shots: int, known: Masks, rng: np.random.Generator
-) -> Bits:
-    """Shape (masks, bits): the calibration's own masks where they serve, else new ones."""
-    active = [bit for bit, label in enumerate(labels) if label is not None]
-    count, flips = masks_wanted(len(active), shots), dict(known)
-    measured = [label for label in labels if label is not None]
-    chosen: Bits = np.empty((0, len(active)), np.uint8)
-    # Two readings of one qubit need independent flips.
-    if len(set(measured)) == len(measured) and all(label in flips for label in measured):
-        rows = np.array([[int(flip) for flip in flips[q]] for q in measured], np.uint8).T
-        chosen = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
-    if len(chosen) < min(count, _USUAL_MASKS // 4) or len(chosen) & (len(chosen) - 1):
-        chosen = balanced_masks(len(active), count, rng)
-    masks = np.zeros((min(count, len(chosen)), len(labels)), np.uint8)
-    masks[:, active] = chosen[:count]
-    return masks
-
-
-def rows_per_point(masks: int, shots: int, flipped: bool, calibration_row: int | None) -> int:
-    """A multiple of `masks`. `calibration_row` is the most shots that suit a calibration's rows."""
-    most = (
-        MOST_SHOTS_PER_ROW
-        if flipped
-        else MAX_EXECUTIONS // 2
-        if shots > MAX_EXECUTIONS - 64
-        else shots
+def masks_wanted(width: int, shots: int, points: int = 1) -> int:
+    """Balanced masks, and more of them where the shots allow."""
+    plenty = min(
+        shots // _SHOTS_PER_MASK, _MOST_MASKS, max(_MOST_ROWS // points, mask_count(width))
     )
-    if flipped and calibration_row is not None:
-        most = min(most, max(calibration_row, _FEWEST_SHOTS_PER_ROW))
-    return masks * math.ceil(shots / (masks * most))
+    count = max(fewest_masks(width), power_of_two_below(plenty))
+    return min(count, 1 << width, power_of_two_below(max(shots, 2)))
 
 
-def shots_per_row(shots: int, rows: int, all_rows: int, budget: int | None) -> int:
-    """Tiny experiments take spare shots, where that saves a calibration thousands of rows."""
-    each = math.ceil(shots / rows)
-    floor = min(_USUAL_SHOTS_PER_ROW, (budget or 0) // _MOST_CALIBRATION_ROWS)
-    return max(each, floor) if 4 * floor * all_rows <= (budget or 0) else each
+def default_calibration_shots(shots: int, work: int, doublings: int) -> int:
+    """For experiments of up to `shots` each and `work` in all.
+
+    An untwirled rate is measured on half the shots, and a measured preparation error brings
+    noise of its own. Each of those `doublings` calls for twice the calibration.
+    """
+    needed = _SHOTS_PER_SHOT * shots * 2**doublings
+    return math.ceil(max(needed, _SHARE_OF_WORK * work, _FEWEST_DEFAULT_SHOTS))
+
+
+class RowSize(NamedTuple):
+    """Each point has `rows` rows of `shots`, which the sampler splits into `randomizations`."""
+
+    rows: int
+    shots: int
+    randomizations: int | None
+
+
+def row_size(shots: int, rows: int, randomizations: int | None, least: int = 1) -> RowSize:
+    each = max(math.ceil(shots / rows), least)
+    if randomizations is None:
+        return RowSize(rows, each, None)
+    twirls = math.ceil(randomizations / rows)
+    return RowSize(rows, twirls * math.ceil(each / twirls), twirls)
+
+
+def rows_for_masks(masks: int, shots: int) -> int:
+    return masks * math.ceil(shots / (masks * MOST_SHOTS_PER_ROW))
+
+
+def spare_shots(budget: int, all_rows: int) -> int:
+    """A tiny experiment takes rows of this many shots, to save a calibration thousands of rows."""
+    least = budget // _MOST_CALIBRATION_ROWS
+    return least if 4 * least * all_rows <= budget else 1
+
+
+class CalibrationSize(NamedTuple):
+    """At least `shots` and at most `ceiling`, over `fewest_states` to `most_states` states.
+
+    Together with any shots that the experiment is rounded up by, it may take `affordable`.
+    """
+
+    shots: int
+    ceiling: float
+    affordable: float
+    fewest_states: int
+    most_states: int
+
+    def in_rows_of(self, each: int) -> tuple[int, int] | None:
+        """The states, and how often each is repeated, or None if such rows are too long."""
+        states = self.most_states
+        while states >= self.fewest_states:
+            repeats = math.ceil(self.shots / (states * each))
+            if states * repeats * each <= self.ceiling:
+                return states, repeats
+            states //= 2
+        return None
+
+    def alone(self) -> tuple[int, int, int]:
+        """States, repeats and shots per row, in a job of its own."""
+        states = max(min(self.most_states, power_of_two_below(self.shots / 4)), 2)
+        repeats = math.ceil(self.shots / (states * MOST_SHOTS_PER_ROW))
+        return states, repeats, math.ceil(self.shots / (states * repeats))

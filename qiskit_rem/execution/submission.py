@@ -1,41 +1,21 @@
-"""Packing sheets into jobs within the service's limits, and fetching each result once."""
+"""Sending planned jobs, and fetching each result once."""
 
 import inspect
+import math
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from qiskit_rem._types import Json
-from qiskit_rem.circuits.tags import TaggedPub, TaggedResult, job_id_of, read_tag
+from qiskit_rem.circuits.returned import TaggedResult, fetch, job_id_of
+from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.execution.adapters.base import SamplerAdapter
-from qiskit_rem.limits import MAX_EXECUTIONS
-from qiskit_rem.work import Lock
+from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
+from qiskit_rem.execution.packing import PlannedJob
+from qiskit_rem.work import Deadline, Lock
 
+FAILED = ("ERROR", "CANCELLED")
 _POLL_SECONDS = 0.02
-
-
-def pack(sheets: Sequence[TaggedPub], inner: SamplerAdapter) -> list[list[TaggedPub]]:
-    """Jobs of equal shots and at most `MAX_EXECUTIONS`, none of them empty."""
-    jobs: list[list[TaggedPub]] = []
-    for shots in dict.fromkeys(sheet.shots for sheet in sheets):
-        capacity, room = MAX_EXECUTIONS // inner.executions(shots), 0
-        if not capacity:
-            raise MitigationError(
-                f"One circuit would take {inner.executions(shots):,} executions, over the limit "
-                f"of {MAX_EXECUTIONS:,} per job. Lower the shots or the sampler's twirling counts."
-            )
-        for sheet in (sheet for sheet in sheets if sheet.shots == shots):
-            start = 0
-            while start < len(sheet.values):
-                if not room or inner.repeats_stream:
-                    jobs.append([])
-                    room = capacity
-                rows = min(room, len(sheet.values) - start)
-                jobs[-1].append(sheet.cut(start, start + rows))
-                start, room = start + rows, room - rows
-    return jobs
+_NEVER = Deadline(None)
 
 
 def state_of(job: Any) -> str:
@@ -44,25 +24,35 @@ def state_of(job: Any) -> str:
     return str(getattr(status, "name", status))
 
 
+def has_ended(job: Any) -> bool:
+    return state_of(job) in ("DONE", *FAILED)
+
+
+def is_calibration(tag: Tag) -> bool:
+    return tag.calibration is not None
+
+
+def is_experiment(tag: Tag) -> bool:
+    return tag.experiment is not None
+
+
 class Submission:
-    """The inner jobs of one call. `header` is added to the first tag of each."""
+    """The inner jobs of one call. Making one sends them."""
 
     def __init__(
-        self, inner: SamplerAdapter, sheets: Sequence[TaggedPub], header: Json, purpose: int = 0
+        self, adapter: SamplerAdapter, planned: Sequence[PlannedJob], options: RunOptions
     ) -> None:
-        inner.check_options()
-        packed = [
-            [replace(first, tag={**first.tag, **header}), *rest]
-            for first, *rest in pack(sheets, inner)
-        ]
-        self._tags = [[sheet.full_tag() for sheet in job] for job in packed]
-        pubs = [[sheet.pub() for sheet in job] for job in packed]
+        self._tags = [[pub.tag for pub in job.pubs] for job in planned]
+        # Everything that could fail here is done before the first job is sent.
+        pubs = [[pub.pub() for pub in job.pubs] for job in planned]
         self.jobs: list[Any] = []
         self._results: dict[int, Any] = {}
-        self._locks = [Lock() for _ in packed]
-        for job in pubs:
+        self._locks = [Lock() for _ in planned]
+        for job, own in zip(planned, pubs):
             try:
-                self.jobs.append(inner.fresh(purpose).run(job, shots=job[0].shots))
+                self.jobs.append(
+                    adapter.run(own, options._replace(randomizations=job.randomizations))
+                )
             except Exception as cause:
                 if not self.jobs:
                     raise
@@ -73,46 +63,48 @@ class Submission:
                 error.jobs = tuple(self.jobs)  # type: ignore[attr-defined]
                 raise error from cause
 
-    def job_id(self, key: str | None = None) -> str:
-        return ",".join(job_id_of(self.jobs[k]) or "unknown" for k in self.holding(key))
+    def job_id(self, wanted: Callable[[Tag], bool] = bool) -> str:
+        return ",".join(job_id_of(self.jobs[k]) or "unknown" for k in self.holding(wanted))
 
-    def holding(self, key: str | None) -> list[int]:
-        """The jobs in which some tag has `key`; with None, all."""
-        tags = self._tags[: len(self.jobs)]
-        return [k for k, job in enumerate(tags) if key is None or any(key in tag for tag in job)]
+    def holding(self, wanted: Callable[[Tag], bool]) -> list[int]:
+        """The jobs in which some tag is `wanted`."""
+        return [k for k, tags in enumerate(self._tags[: len(self.jobs)]) if any(map(wanted, tags))]
 
-    def result(self, index: int, timeout: float | None = None) -> Any:
+    def was_read(self, wanted: Callable[[Tag], bool]) -> bool:
+        return all(index in self._results for index in self.holding(wanted))
+
+    def result(self, index: int, deadline: Deadline = _NEVER) -> Any:
         """Failures are not kept, since a lost connection can be retried."""
         job = self.jobs[index]
-        if timeout is not None and index not in self._results:
-            if "timeout" in inspect.signature(job.result).parameters:
-                return self._fetch(index, timeout=timeout)
-            deadline = time.monotonic() + timeout
-            while state_of(job) not in ("DONE", "ERROR", "CANCELLED"):
-                if time.monotonic() > deadline:
-                    raise TimeoutError(f"Job {job_id_of(job)} still runs after {timeout:g} s.")
+        with self._locks[index].until(deadline):
+            if index in self._results:
+                return self._results[index]
+            arguments = {}
+            if deadline.left() < math.inf and "timeout" in inspect.signature(job.result).parameters:
+                arguments["timeout"] = max(deadline.left(), 1e-3)
+            while deadline.left() < math.inf and not arguments and not has_ended(job):
+                deadline.check(f"Job {job_id_of(job)} still runs")
                 time.sleep(_POLL_SECONDS)
-        return self._fetch(index)
-
-    def _fetch(self, index: int, **arguments: float) -> Any:
-        with self._locks[index]:
-            if index not in self._results:
-                self._results[index] = self.jobs[index].result(**arguments)
+            self._results[index] = fetch(job, **arguments)
             return self._results[index]
 
-    def wait(self, timeout: float | None) -> None:
-        start = time.monotonic()
-        for index in range(len(self.jobs)):
-            self.result(
-                index, None if timeout is None else max(timeout - time.monotonic() + start, 1e-3)
-            )
+    def wait(self, wanted: Callable[[Tag], bool], deadline: Deadline) -> None:
+        for index in self.holding(wanted):
+            self.result(index, deadline)
 
-    def returned(self, key: str | None = None) -> list[TaggedResult]:
-        """The PUB results of the jobs `holding(key)`, with the tags they were sent with."""
+    def results(self, wanted: Callable[[Tag], bool] = bool) -> list[TaggedResult]:
+        """The PUB results of the jobs `holding(wanted)`, with the tags they were sent with."""
+        return self._tagged(self.holding(wanted))
+
+    def results_read(self) -> list[TaggedResult]:
+        """Likewise, of the jobs that have been fetched. This never waits."""
+        return self._tagged(sorted(self._results))
+
+    def _tagged(self, indices: Sequence[int]) -> list[TaggedResult]:
         found = []
-        for index in self.holding(key):
+        for index in indices:
             result = self.result(index)
-            tags: Sequence[Json | None] = self._tags[index]
+            tags: Sequence[Tag | None] = self._tags[index]
             if len(result) != len(tags):
                 # Only their own metadata can say which PUBs did come back.
                 tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in result]
@@ -121,7 +113,10 @@ class Submission:
                         f"Only {len(result)} results came for {len(self._tags[index])} PUBs."
                     )
             job_id = job_id_of(self.jobs[index])
-            found += [
-                TaggedResult(tag, pub, job_id, result.metadata) for tag, pub in zip(tags, result)
-            ]
+            found += [TaggedResult(t, pub, job_id, result.metadata) for t, pub in zip(tags, result)]
         return found
+
+    def usable_results(self) -> list[TaggedResult]:
+        """All results, or the experiments' alone if a calibration's own job has failed."""
+        failed = any(state_of(self.jobs[k]) in FAILED for k in self.holding(is_calibration))
+        return self.results(is_experiment if failed else bool)

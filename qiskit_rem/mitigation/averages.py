@@ -43,7 +43,7 @@ def runs(length: int) -> Iterator[slice]:
 def evenly_spaced(weights: Floats, count: int) -> Ints:
     """The rows of `count` shots, spread evenly over strings with these weights."""
     edges = np.cumsum(weights)
-    return edges.searchsorted((np.arange(count) + 0.5) * (edges[-1] / count))
+    return np.asarray(edges.searchsorted((np.arange(count) + 0.5) * (edges[-1] / count)))
 
 
 def _products(columns: Floats, weights: Floats) -> Floats:

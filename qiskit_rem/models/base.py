@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Json
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, as_labels, labels_to_json, rounds, show
+from qiskit_rem.labels import Label, as_labels, labels_to_json, moments_of, rounds, show, timed
 from qiskit_rem.models.channel import Channel, Part, perfect_part
 from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
 from qiskit_rem.models.provenance import HasProvenance, Provenance
@@ -42,7 +42,7 @@ class ReadoutModel(HasProvenance):
     ) -> None:
         self._qubits, self._twirled, self._provenance = qubits, twirled, provenance
         self._blocks = tuple(sorted(blocks, key=lambda block: min(block[0])))
-        self._channels: dict[tuple[Label | None, ...], Channel] = {}
+        self._channels: dict[object, Channel] = {}
         self._dead: tuple[Label, ...] | None = None
 
     @property
@@ -126,11 +126,12 @@ class ReadoutModel(HasProvenance):
 
     def _channel(self, labels: tuple[Label | None, ...]) -> Channel:
         """The noise on outcomes whose bit i was read from `labels[i]`."""
-        if (channel := self._channels.get(labels)) is not None:
+        key = labels, moments_of(labels)
+        if (channel := self._channels.get(key)) is not None:
             return channel
         self._require(labels)
         parts = [perfect_part(bit) for bit, label in enumerate(labels) if label is None]
-        # Readings of one qubit happen at different times, so their errors are independent.
+        # Readings at different times have independent errors.
         for group in rounds(labels):
             bit_of = {labels[bit]: bit for bit in group}
             for source, (positions, factor) in enumerate(self._blocks):
@@ -145,7 +146,7 @@ class ReadoutModel(HasProvenance):
         if len(self._channels) >= _CACHED_CHANNELS:
             self._channels = {}
         parts.sort(key=lambda part: part.bits)
-        channel = self._channels[labels] = Channel(tuple(parts), len(labels))
+        channel = self._channels[key] = Channel(tuple(parts), len(labels))
         return channel
 
     def _require(self, labels: Iterable[Label | None]) -> None:
@@ -164,9 +165,9 @@ class ReadoutModel(HasProvenance):
                 "place in `qubits` to leave those bits raw."
             )
 
-    def _without_dead(self, labels: Iterable[Label | None]) -> tuple[Label | None, ...]:
+    def _without_dead(self, labels: Sequence[Label | None]) -> tuple[Label | None, ...]:
         """The labels with None for dead qubits, which leaves those bits raw."""
-        return tuple(None if label in self.dead_qubits else label for label in labels)
+        return timed((None if q in self.dead_qubits else q for q in labels), moments_of(labels))
 
     def _variance(self, gradients: Mapping[int, Floats]) -> float:
         """The calibration's share of a variance, from gradients by each factor's parameters."""

@@ -46,12 +46,23 @@ def is_simulator(backend: Any) -> bool:
     )
 
 
+def measures_twice(backend: Any) -> bool:
+    """Whether a backend can go on after a measurement, as far as it tells."""
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    if isinstance(said := getattr(configuration, "multi_meas_enabled", None), bool):
+        return said
+    names = backend.target.operation_names
+    return is_simulator(backend) or any(
+        n.startswith(("reset", "if_else", "measure_")) for n in names
+    )
+
+
 @dataclass(frozen=True)
 class Provenance:
     """Each field is None where it is unknown.
 
     `masks` gives, for each qubit, the flips of a twirled calibration as text, one character per
-    mask. An experiment that repeats them sees the very average that was calibrated.
+    mask. A twirled experiment must flip the same qubits, measured or not.
     """
 
     backend_name: str | None = None
@@ -64,6 +75,10 @@ class Provenance:
         for name in ("backend_name", "job_id"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise MitigationError(f"{name} must be text or None, got {value!r}.")
+
+    @property
+    def num_masks(self) -> int:
+        return len(self.masks[0][1]) if self.masks else 0
 
     def to_json(self) -> Json:
         return {

@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+import numpy as np
+
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.base import ReadoutModel
 
@@ -18,23 +20,31 @@ def match_twirling(model: ReadoutModel, twirled: bool, reason: str) -> ReadoutMo
     return model.twirl() if twirled else model
 
 
+def depends_on_twirl(model: ReadoutModel) -> bool:
+    """Whether an untwirled model would change if it were twirled."""
+    rates = model.error_rates
+    return not model.twirled and (
+        len(model.clusters) < len(rates) or bool(np.ptp(rates, axis=1).any())
+    )
+
+
 def provenance_warnings(
     model: ReadoutModel, backend_name: str | None, time: datetime | None, max_age: float
 ) -> list[str]:
     """Against the backend and the time of the experiment, where those are known."""
-    doubts = []
+    found = []
     # A bare simulator's name says nothing of the noise that it was given.
     known = backend_name and not backend_name.startswith("aer_simulator")
     if known and model.backend_name not in (None, backend_name):
-        doubts.append(
+        found.append(
             f"The model is from another backend, {model.backend_name!r}, but the circuits run on "
             f"{backend_name!r}. Calibrate that backend."
         )
     age = abs((time - model.timestamp).total_seconds()) if time and model.timestamp else 0.0
     if age > max_age:
         span = f"{age / 3600:.3g} hours" if age < 72 * 3600 else f"{age / 86400:.0f} days"
-        doubts.append(
+        found.append(
             f"The model is old: its calibration is {span} from this experiment, and readout "
             "errors drift. Calibrate again, or raise `max_age`."
         )
-    return doubts
+    return found

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.providers import BackendV2
 
-from qiskit_rem._types import Floats
+from qiskit_rem._types import Floats, Json
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, as_labels, is_measurement, make_label, show
+from qiskit_rem.labels import Label, as_labels, show
 from qiskit_rem.models.base import ReadoutModel, default_qubits
 from qiskit_rem.models.factors.dense import DenseFactor, read_matrix
 from qiskit_rem.models.provenance import Provenance, device_name, is_simulator, now, read_time
+from qiskit_rem.models.reported import Rates, rates_in_properties, rates_in_target
 
 
 class TensorProductModel(ReadoutModel):
@@ -28,19 +29,46 @@ class TensorProductModel(ReadoutModel):
 
     @classmethod
     def from_matrices(
-        cls, matrices: Iterable[ArrayLike], qubits: Iterable[Label] | None = None
+        cls, matrices: Iterable[ArrayLike | None], qubits: Iterable[Label] | None = None
     ) -> "TensorProductModel":
-        """From one exact ``[observed][prepared]`` matrix per qubit, bit 0 first."""
+        """Make a model from one exact matrix per qubit.
+
+        Args:
+            matrices: Each is indexed ``[observed][prepared]``. None stands for a qubit that was
+                not calibrated, as in mthree's ``cals_to_matrices()``. The model lacks that qubit.
+            qubits: The physical qubit of each entry. The default is 0, 1, 2 and so on.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: A matrix is not 2x2 with columns that sum to one.
+        """
         if not isinstance(matrices, Iterable):
             raise MitigationError(f"matrices must be a list of 2x2 arrays, got {matrices!r}.")
-        checked = [read_matrix(m, f"Matrix {k}", 1) for k, m in enumerate(matrices)]
-        return cls._build(default_qubits(qubits, len(checked)), checked, Provenance())
+        given = list(matrices)
+        checked = {
+            k: read_matrix(m, f"Matrix {k}", 1) for k, m in enumerate(given) if m is not None
+        }
+        labels = default_qubits(qubits, len(given))
+        return cls._build(as_labels([labels[k] for k in checked]), checked.values(), Provenance())
 
     @classmethod
     def from_error_rates(
         cls, rates: ArrayLike, qubits: Iterable[Label] | None = None
     ) -> "TensorProductModel":
-        """From exact (P(read 1 given 0), P(read 0 given 1)) per qubit, bit 0 first."""
+        """Make a model from exact error rates.
+
+        Args:
+            rates: One pair per qubit: P(read 1 given 0), then P(read 0 given 1).
+            qubits: The physical qubit of each pair. The default is 0, 1, 2 and so on.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: The rates are not pairs of probabilities, one per qubit.
+        """
         try:
             pairs = np.array(rates, dtype=float)
         except (TypeError, ValueError):
@@ -53,35 +81,61 @@ class TensorProductModel(ReadoutModel):
 
     @classmethod
     def from_backend(
-        cls, backend: BackendV2, qubits: Iterable[Label] | None = None
+        cls, backend: Any, qubits: Iterable[Label] | None = None
     ) -> "TensorProductModel":
-        """From the error rates that a backend reports, for no shots.
+        """Make a model from the error rates that a backend reports. This costs no shots.
 
-        Where only one ``readout_error`` is reported, it serves for both directions. Reported
-        rates can be hours old, and their uncertainty is unknown, so error bars leave it out.
+        Where only one error rate is reported, it serves for both directions. Reported rates can
+        be hours old. Their uncertainty is unknown, so error bars leave it out.
 
         Args:
-            backend: An IBM or fake backend, or any whose target has measurement errors.
+            backend: An IBM or fake backend, any backend whose target has measurement errors, or
+                a ``BackendProperties`` object.
             qubits: The default is every qubit, and kind of measurement, with a reported rate.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: No rate is reported for one of the qubits.
         """
+        if hasattr(backend, "qubit_property") and not isinstance(backend, BackendV2):
+            return cls._from_properties(backend.to_dict(), qubits)
         if not isinstance(backend, BackendV2):
             raise MitigationError(f"Expected a BackendV2, got {type(backend).__name__}.")
         properties = backend.properties() if hasattr(backend, "properties") else None
-        reported = _reported_rates(backend, properties)
-        if not reported:
-            raise MitigationError(
-                f"Backend {backend.name!r} reports no readout errors. Use `calibrate` instead."
-            )
-        labels = as_labels(list(reported) if qubits is None else qubits)
-        if missing := [label for label in labels if label not in reported]:
-            raise MitigationError(
-                f"Backend {backend.name!r} reports no readout error for qubits {show(missing)}. "
-                "Leave them out, or use `calibrate`."
-            )
+        rates = rates_in_target(backend.target)
+        if hasattr(properties, "qubit_property"):
+            rates |= rates_in_properties(properties.to_dict(), both_only=True)  # type: ignore[union-attr]
         # A simulator's snapshot does not age.
         time = now() if is_simulator(backend) else getattr(properties, "last_update_date", None)
-        matrices = [read_matrix(rate_matrix(*reported[q]), f"Qubit {q}") for q in labels]
-        return cls._build(labels, matrices, Provenance(device_name(backend), read_time(time)))
+        return cls._from_rates(rates, qubits, Provenance(device_name(backend), read_time(time)))
+
+    @classmethod
+    def _from_properties(
+        cls, properties: Json, qubits: Iterable[Label] | None = None
+    ) -> "TensorProductModel":
+        origin = Provenance(
+            properties["backend_name"], read_time(properties.get("last_update_date"))
+        )
+        return cls._from_rates(rates_in_properties(properties), qubits, origin)
+
+    @classmethod
+    def _from_rates(
+        cls, rates: Rates, qubits: Iterable[Label] | None, origin: Provenance
+    ) -> "TensorProductModel":
+        if not rates:
+            raise MitigationError(
+                f"Backend {origin.backend_name!r} reports no readout errors. Use `calibrate`."
+            )
+        labels = as_labels(list(rates) if qubits is None else qubits)
+        if missing := [label for label in labels if label not in rates]:
+            raise MitigationError(
+                f"Backend {origin.backend_name!r} reports no readout error for qubits "
+                f"{show(missing)}. Leave them out, or use `calibrate`."
+            )
+        matrices = [read_matrix(rate_matrix(*rates[q]), f"Qubit {q}") for q in labels]
+        return cls._build(labels, matrices, origin)
 
     @classmethod
     def _build(
@@ -103,17 +157,3 @@ class TensorProductModel(ReadoutModel):
 
 def rate_matrix(one_given_zero: float, zero_given_one: float) -> Floats:
     return np.array([[1 - one_given_zero, zero_given_one], [one_given_zero, 1 - zero_given_one]])
-
-
-def _reported_rates(backend: BackendV2, properties: Any) -> dict[Label, tuple[float, float]]:
-    rates: dict[Label, tuple[float, float]] = {}
-    for name in sorted(filter(is_measurement, backend.target.operation_names)):
-        entries = backend.target[name]
-        for qargs in sorted(qargs for qargs in entries if qargs is not None):
-            if entries[qargs] is not None and entries[qargs].error is not None:
-                rates[make_label(qargs[0], name)] = (entries[qargs].error,) * 2
-    for qubit, entries in enumerate(getattr(properties, "qubits", ())):
-        values = {entry.name: entry.value for entry in entries}
-        if "prob_meas1_prep0" in values and "prob_meas0_prep1" in values:
-            rates[qubit] = (values["prob_meas1_prep0"], values["prob_meas0_prep1"])
-    return rates

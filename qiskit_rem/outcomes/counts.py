@@ -6,14 +6,14 @@ from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from qiskit.primitives import BitArray, SamplerPubResult
-from qiskit.result import Counts
+from qiskit.primitives import BitArray, PubResult
+from qiskit.result import Counts, ProbDistribution, QuasiDistribution
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Array, Floats, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 
-CountsLike: TypeAlias = Mapping[Any, float] | BitArray | SamplerPubResult
+CountsLike: TypeAlias = Mapping[Any, float] | BitArray | PubResult | Array
 
 _WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circuit that was run."
 
@@ -34,6 +34,8 @@ def read_counts(data: CountsLike, width: int) -> Outcomes:
         # Built from hex or integers with no width, so its string keys are not padded.
         data = data.int_outcomes()
     words, counts = read_weights(data, width, "Counts")
+    if isinstance(data, QuasiDistribution | ProbDistribution) and data.shots:
+        counts = (counts * data.shots).round(6)
     lowest = counts.min()
     if lowest < 0:
         raise MitigationError(
@@ -110,18 +112,24 @@ def _read_key(key: Any, width: int) -> int:
 
 
 def as_bit_array(data: Any) -> BitArray:
-    """A `BitArray` itself, or all registers of a PUB result with the first one lowest."""
-    if isinstance(data, SamplerPubResult):
-        if hasattr(data, "raw"):
+    """A `BitArray` itself, or all registers of a PUB result with the first one lowest.
+
+    A boolean array has the shape (..., shots, bits), and its column 0 is bit 0.
+    """
+    if isinstance(data, PubResult):
+        arrays = list(data.data.values())
+        if not arrays or not all(isinstance(array, BitArray) for array in arrays):
             raise MitigationError(
-                "This result is already mitigated, and a second pass would over-correct it. "
-                "Pass its raw shots, `pub.raw.<register>`."
+                f"Expected a sampler's PUB result, but its fields {list(data.data)} are not shots."
             )
-        data = data.join_data()
+        data = BitArray.concatenate_bits([array for array in arrays if array.num_bits] or arrays)
+    if isinstance(data, np.ndarray) and data.dtype == bool and data.ndim > 1:
+        data = BitArray.from_bool_array(data, order="little")
     if not isinstance(data, BitArray):
         raise MitigationError(
-            f"Expected a dict, Counts, BitArray or SamplerPubResult, got {type(data).__name__}. "
-            "Join several registers with `pub.join_data()`; for a list use `mitigate_batch`."
+            f"Expected a dict, Counts, BitArray, SamplerPubResult or boolean array, got "
+            f"{type(data).__name__}. Join several registers with `pub.join_data()`; "
+            "for a list use `mitigate_batch`."
         )
     return data
 

@@ -1,6 +1,6 @@
 """A mitigated distribution and its views."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -8,7 +8,10 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Ints, Seed, Words
 from qiskit_rem.arguments import check_integer, make_rng
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.facts import MITIGATED
+from qiskit_rem.outcomes.lazy_dict import LazyDict
 
 # Below this, an entry is the rounding error of a sum of order one.
 NEGLIGIBLE = 1e-14
@@ -26,11 +29,11 @@ def project_to_simplex(values: Floats) -> Floats:
         active = above
 
 
-class Distribution:
-    """Mitigated outcomes, as returned by :func:`mitigate`.
+class Distribution(LazyDict):
+    """Mitigated outcomes, as :func:`mitigate` returns them: a read-only dict of probabilities.
 
     Keys are bitstrings of ``num_bits`` characters with bit 0 rightmost. Strings of zero weight
-    are left out.
+    are left out. Qiskit's plots and helpers, and pandas, take it like any other dict.
 
     >>> import qiskit_rem as rem
     >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
@@ -39,6 +42,8 @@ class Distribution:
     {'0': 1.0714, '1': -0.0714}
     >>> dist.counts()
     {'0': 1000}
+    >>> dist["0"]
+    1.0
     """
 
     __slots__ = (
@@ -51,6 +56,7 @@ class Distribution:
         "_values",
         "_words",
     )
+    _qiskit_rem_facts = MITIGATED
 
     def __init__(
         self,
@@ -88,25 +94,69 @@ class Distribution:
         return MappingProxyType(self._details)
 
     def quasi_probabilities(self) -> dict[str, float]:
-        """The method's own output. Entries can be negative."""
+        """Return the method's own output as a new dict. Entries can be negative."""
         return self._as_dict(self._values)
 
     def probabilities(self) -> dict[str, float]:
-        """The probability distribution nearest to the quasi-probabilities in Euclidean norm.
+        """Return the probabilities as a new dict. They are what this mapping holds.
 
-        The projection biases averages: take those from :func:`expectation_value`.
+        They are the distribution nearest to the quasi-probabilities, in Euclidean norm. With
+        methods other than ``"auto"`` and ``"denoise"`` that step biases averages, so take those
+        from :func:`expectation_value`.
         """
         return self._as_dict(self._probabilities())
 
     def counts(self, shots: int | None = None, *, seed: Seed = None) -> dict[str, int]:
-        """The probabilities as whole counts that sum to ``shots`` (default: those measured).
+        """Round the probabilities to whole counts. Each is its exact share, rounded up or down.
 
-        Each count is its exact share rounded up or down. With a seed, the choice is random and
-        unbiased. Without one, ``"auto"`` and ``"denoise"`` make one fixed choice of that kind,
-        which keeps the averages, and other methods round up the largest remainders.
+        Args:
+            shots: The total. The default is the number of shots that were measured.
+            seed: With a seed, the rounding is random and unbiased. Without one, ``"auto"`` and
+                ``"denoise"`` make one fixed choice that keeps the averages. The other methods
+                then round up the largest remainders.
+
+        Returns:
+            A dict of bitstrings and counts.
+
+        Raises:
+            MitigationError: ``shots`` is not a positive integer.
         """
         total = self._shots if shots is None else check_integer("shots", shots)
         return self._as_dict(self._round(total, None if seed is None else make_rng(seed)))
+
+    def marginal(self, indices: Iterable[int]) -> "Distribution":
+        """Sum over all other bits, as Qiskit's ``marginal_distribution`` does.
+
+        Args:
+            indices: The bits to keep. ``indices[0]`` becomes bit 0, the rightmost character.
+
+        Returns:
+            A distribution with the summed probabilities and the summed quasi-probabilities.
+
+        Raises:
+            MitigationError: An index is repeated or out of range, or there is none.
+        """
+        kept = (
+            [check_integer("A bit", k, 0) for k in indices] if isinstance(indices, Iterable) else []
+        )
+        if not kept or len(set(kept)) < len(kept) or max(kept) >= self._num_bits:
+            raise MitigationError(
+                f"indices must list distinct bits from 0 to {self._num_bits - 1}, got {indices!r}."
+            )
+        words, index = bits.distinct(bits.take(self._words, kept))
+        values, summed = (np.bincount(index, v) for v in (self._values, self._probabilities()))
+        about = self._shots, self._method, self._details, self._evenly
+        return Distribution(words, values, len(kept), *about, summed)
+
+    def _entries(self) -> dict[str, float]:
+        return self.probabilities()
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self._num_bits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        about = self._num_bits, self._shots, self._method, self._details, self._evenly
+        return Distribution, (self._words, self._values, *about, self._projected)
 
     def _probabilities(self) -> Floats:
         if self._projected is None:
@@ -114,7 +164,7 @@ class Distribution:
         return self._projected
 
     def __setstate__(self, state: tuple[None, Mapping[str, Any]]) -> None:
-        # Older pickles lack the fields that are listed here.
+        # The first release pickled its fields, and lacks the ones that are listed here.
         for name, value in {"_evenly": False, "_projected": None, **state[1]}.items():
             setattr(self, name, value)
 

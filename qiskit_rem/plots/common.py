@@ -33,5 +33,5 @@ def set_ticks(axis: Any, labels: Sequence[object], **style: Any) -> None:
 def rates_of(source: Any) -> tuple[Floats, Floats | None]:
     """The error rates of a calibration or a model, and for a calibration their intervals."""
     if isinstance(source, Calibration):
-        return measured_rates(source)
+        return measured_rates(source._source(source.twirled))
     return check_model(source).error_rates, None

@@ -1,119 +1,127 @@
-"""From an order and the raw results of its jobs to the mitigated result.
+"""From a job's manifest and the results of its inner jobs to the mitigated result.
 
-An order is plain JSON that travels in circuit metadata, so the same code finishes a job here
-and in another process. `docs/files.md` describes it.
+The manifest travels with the job, so the same code finishes it here and in another process.
 """
 
-import json
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult, SamplerPubResult
 
-from qiskit_rem._types import Json, Words
-from qiskit_rem.circuits.tags import TAG_KEY, TaggedResult
+from qiskit_rem._types import Json
+from qiskit_rem.circuits.returned import TaggedResult, run_times
 from qiskit_rem.errors import warn
-from qiskit_rem.execution.experiment import task_shots
-from qiskit_rem.labels import Label, as_bit_labels, show
+from qiskit_rem.execution.experiment import ExperimentData, read_experiments
+from qiskit_rem.execution.manifest import JobManifest
+from qiskit_rem.execution.settings import DEFAULT_REUSE_SECONDS
+from qiskit_rem.labels import show
+from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, provenance_warnings
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.facts import FACTS_KEY, Facts
+from qiskit_rem.outcomes.registers import to_data
 from qiskit_rem.primitives.estimates import estimate_pub
-from qiskit_rem.primitives.results import mitigate_shots, to_data
+from qiskit_rem.primitives.results import MitigatedPubResult
 
-_LARGEST_PORTABLE_MODEL = 500_000
-
-
-def portable_model(model: ReadoutModel, qubits: Collection[Label]) -> Json | None:
-    """The part of a model that a job needs, or None if that is too large to send with it."""
-    marginal = model.marginal([label for label in model.qubits if label in qubits])
-    data = {**marginal._to_json(), "provenance": replace(model._provenance, masks=()).to_json()}
-    return data if len(json.dumps(data)) <= _LARGEST_PORTABLE_MODEL else None
+# IBM's entries under these keys describe the rows that were sent, not the user's PUBs.
+_KEYS_OF_ROWS = ("shots", "execution", "executor")
+_DRY_RUN = "This was a dry run. Its numbers are mock data, and its calibration is not kept."
 
 
-def _unflip(order: Json, results: Sequence[TaggedResult]) -> list[tuple[Json, Words, Json]]:
-    """Each task's record, its shots and the metadata of its PUB."""
-    by_task: list[list[TaggedResult]] = [[] for _ in order["tasks"]]
-    for returned in results:
-        if returned.tag and "task" in returned.tag:
-            by_task[returned.tag["task"]].append(returned)
-    tasks = []
-    for record, own in zip(order["tasks"], by_task):
-        shots, metadata = task_shots(record, own), dict(own[0].pub.metadata)
-        circuit = metadata.get("circuit_metadata") or {}
-        metadata["circuit_metadata"] = {key: circuit[key] for key in circuit if key != TAG_KEY}
-        tasks.append(
-            (record, shots, {**metadata, "shots": shots.shape[1], "twirled": record["twirled"]})
-        )
-    return tasks
-
-
-def raw_result(order: Json, results: Sequence[TaggedResult]) -> PrimitiveResult:
-    pubs = [
-        SamplerPubResult(to_data(record, shots), metadata)
-        for record, shots, metadata in _unflip(order, results)
-    ]
+def raw_result(manifest: JobManifest, results: Sequence[TaggedResult]) -> PrimitiveResult:
+    pubs = []
+    for record, shots, metadata, _ in read_experiments(manifest, results):
+        facts = Facts(False, record.twirled, record.qubits)
+        data = to_data(record.registers, record.shape, shots, facts)
+        pubs.append(SamplerPubResult(data, {**metadata, FACTS_KEY: facts.to_json()}))
     return PrimitiveResult(pubs, {"version": 2})
 
 
-def finish(
-    order: Json,
+def build_result(
+    manifest: JobManifest,
     results: Sequence[TaggedResult],
-    models: Sequence[Callable[[], ReadoutModel]],
+    models: Sequence[ReadoutModel],
     executor: Executor | None,
+    replacement_shots: int = 0,
 ) -> PrimitiveResult:
-    tasks, fitted = _unflip(order, results), [model() for model in models]
-    spent = sum(
-        r.pub.join_data().num_shots * r.tag["count"]
-        for r in results
-        if r.tag and "calibration" in r.tag
-    )
-    doubts = [
-        doubt
-        for record, shots, _ in tasks
-        for doubt in _task_doubts(record, shots, fitted[record["model"]])
+    """`models` go with `manifest.models`. `replacement_shots` were spent outside `results`."""
+    experiments, spent = read_experiments(manifest, results), replacement_shots
+    for result in results:
+        if result.tag and result.tag.calibration:
+            spent += result.shots * result.tag.count
+    warnings = [
+        text
+        for data in experiments
+        for text in _warnings(manifest, data, models[data.record.model])
     ]
-    rng, pubs = np.random.default_rng(order["seed"]), []
-    if order["kind"] == "sampler":
-        for record, shots, metadata in tasks:
-            labels, model = as_bit_labels(record["qubits"]), fitted[record["model"]]
-            metadata["calibration_shots"] = spent
-            pub, more = mitigate_shots(order, record, shots, model, labels, metadata, rng, executor)
-            pubs.append(pub)
-            doubts += more
-    for number, about in enumerate(order.get("pubs", ())):
-        own = [task for task in tasks if task[0]["pub"] == number]
-        metadata = {
-            "shots": min((shots.shape[1] for _, shots, _ in own), default=about["shots"]),
-            "circuit_metadata": own[0][2]["circuit_metadata"] if own else {},
-            "twirled": any(record["twirled"] for record, _, _ in own),
-            "num_bases": len(own),
-            "calibration_shots": spent,
-        }
-        pub, more = estimate_pub(
-            about, [(r, shots, fitted[r["model"]]) for r, shots, _ in own], metadata, rng
-        )
+    rng, pubs = np.random.default_rng(manifest.seed), []
+    for data in experiments if manifest.estimates is None else ():
+        pub, more = _mitigate_pub(manifest, data, models[data.record.model], rng, executor)
         pubs.append(pub)
-        doubts += more
-    for doubt in dict.fromkeys(doubts):
-        warn(doubt)
-    inner = dict(results[0].metadata) if results else {}
-    # IBM's sampler puts the shots of one row there.
-    inner.pop("shots", None)
-    return PrimitiveResult(pubs, {**inner, "version": 2, "calibration_shots": spent})
+        warnings += more
+    for number in range(len(manifest.estimates or ())):
+        own = [
+            data for data in experiments if data.record.basis and data.record.basis.pub == number
+        ]
+        estimated, more = estimate_pub(manifest, number, own, models, rng)
+        pubs.append(estimated)
+        warnings += more
+    for pub in pubs:
+        pub.metadata["calibration_shots"] = spent
+    warn(*([_DRY_RUN] if manifest.dry_run else dict.fromkeys(warnings)))
+    return PrimitiveResult(pubs, {**_job_metadata(results), "calibration_shots": spent})
 
 
-def _task_doubts(record: Json, shots: Words, model: ReadoutModel) -> list[str]:
-    doubts = [record["doubt"]] if record["doubt"] else []
-    labels = as_bit_labels(record["qubits"])
+def _mitigate_pub(
+    manifest: JobManifest,
+    data: ExperimentData,
+    model: ReadoutModel,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> tuple[MitigatedPubResult, list[str]]:
+    record, labels = data.record, data.record.qubits
+    batch = [Outcomes(*bits.tally(point), len(labels)) for point in data.shots]
+    distributions, warnings = run_batch(
+        batch, model, model._without_dead(labels), manifest.method, manifest.options, executor
+    )
+    shots = np.array([distribution._sample(rng) for distribution in distributions])
+    facts = Facts(True, record.twirled, labels)
+    mitigated = to_data(record.registers, record.shape, shots, facts)
+    raw = to_data(record.registers, record.shape, data.shots, Facts(False, record.twirled, labels))
+    metadata = {**data.metadata, FACTS_KEY: facts.to_json()}
+    return MitigatedPubResult(mitigated, metadata, raw, distributions, model, labels), warnings
+
+
+def _job_metadata(results: Sequence[TaggedResult]) -> Json:
+    inner = results[0].metadata if results else {}
+    metadata = {key: value for key, value in inner.items() if key not in _KEYS_OF_ROWS}
+    jobs = [
+        {"job_id": result.job_id, "start": min(times).isoformat(), "stop": max(times).isoformat()}
+        for result in {id(result.metadata): result for result in results}.values()
+        if (times := run_times(result.metadata))
+    ]
+    return {**metadata, "version": 2, **({"jobs": jobs} if jobs else {})}
+
+
+def _warnings(manifest: JobManifest, data: ExperimentData, model: ReadoutModel) -> list[str]:
+    record = data.record
+    found = [record.warning] if record.warning else []
+    labels = {*record.qubits, *(record.branches.qubits if record.branches else ())}
     if dead := [label for label in model.dead_qubits if label in labels]:
-        doubts.append(
+        found.append(
             f"Qubits {show(dead)} are dead: they read alike whether prepared in 0 or 1. Their bits "
             "are left raw and carry no information. Measure other qubits."
         )
-    if shots.shape[1] < record["shots"]:
-        doubts.append(
-            f"The sampler returned {shots.shape[1]} of the {record['shots']} shots asked for. "
+    if data.shots.shape[1] < record.shots:
+        found.append(
+            f"The sampler returned {data.shots.shape[1]} of the {record.shots} shots asked for. "
             "The result holds those that came."
         )
-    return doubts
+    max_age = DEFAULT_MODEL_AGE if manifest.max_age is None else manifest.max_age
+    if manifest.models[record.model].in_this_job:
+        # `max_age=0` asks for a calibration in every job, which cannot be simultaneous with it.
+        max_age = max(max_age, DEFAULT_REUSE_SECONDS)
+    return found + provenance_warnings(model, None, data.time, max_age)

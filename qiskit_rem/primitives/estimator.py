@@ -1,47 +1,72 @@
 """An EstimatorV2 that mitigates the shots of any sampler."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import BackendV2
 
-from qiskit_rem._types import Json, Seed
-from qiskit_rem.arguments import check_number, check_options
-from qiskit_rem.circuits.builder import DEFAULT_SHOTS
+from qiskit_rem._types import Floats, Seed
+from qiskit_rem.arguments import check_flag, check_number, check_options
+from qiskit_rem.circuits.flips import unused_register
+from qiskit_rem.circuits.gates import append_gates
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
+from qiskit_rem.circuits.steering import steering_measurements
+from qiskit_rem.circuits.timing import without_final_measurements
+from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.experiment import Experiment
-from qiskit_rem.execution.planner import JobPlanner
+from qiskit_rem.execution.manifest import BasisRecord, EstimateRecord, JobManifest
+from qiskit_rem.execution.plan import JobPlan
+from qiskit_rem.execution.planner import Request
+from qiskit_rem.execution.settings import read_settings
 from qiskit_rem.mitigation.expectation.estimate import check_complete
 from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.primitives.bases import diagonal_terms, group_labels, summary
+from qiskit_rem.primitives.bases import measurement_bases, summary
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
+# A term with more projectors than this would need too large a table under the "full" model.
 _MOST_MEASURED_PROJECTORS = 12
-_OPTIONS = ("twirl", "calibration_shots", "max_age", "seed", "default_precision")
+_DEFAULT_SHOTS = 4096
+_OPTIONS = (
+    *("twirl", "calibration_shots", "max_age", "seed", "default_precision"),
+    *("max_executions", "preparation_error", "correct_branches"),
+)
 
 
 class MitigatedEstimator(Wrapper, BaseEstimatorV2):
-    """Estimates observables on any sampler, free of readout bias and with full error bars.
+    """Estimates observables on any sampler, without readout bias and with full error bars.
 
-    A PUB's ``data`` holds ``evs`` and ``stds``, and ``raw_evs`` and ``raw_stds`` from the same
-    shots unmitigated. ``stds`` covers shot noise, covariance between terms and calibration noise.
-    With no model, each Pauli term is divided by its own factor as measured under the same masks,
-    which keeps every correlation.
+    The error bars cover shot noise, the covariance between terms, the scatter between flip masks
+    and the noise of the calibration. Without a model, each Pauli term is divided by the factor by
+    which the calibration shows that term to shrink. That keeps every correlation between errors.
 
     Args:
-        inner: Any SamplerV2, or a backend.
-        model: As for :class:`MitigatedSampler`, like ``twirl``, ``calibration_shots``,
-            ``max_age`` and ``seed``.
+        inner: Any SamplerV2, a backend, or one of IBM's sessions or batches.
+        model: See :class:`MitigatedSampler`.
+        twirl: See :class:`MitigatedSampler`.
+        calibration_shots: The shots of a calibration, met to within a quarter. By default the
+            number follows the work, so that it widens error bars by about a quarter at most.
+        max_age: See :class:`MitigatedSampler`.
+        seed: For the masks.
         default_precision: For PUBs and runs that give none. Each measurement basis takes
-            1 / precision^2 shots.
+            1 / precision^2 shots. The default is the ``default_shots`` that are set on the inner
+            sampler, or else 4,096 shots.
+        max_executions: ``run`` refuses work that takes more circuits times shots than this.
+        preparation_error: See :class:`MitigatedSampler`.
+        correct_branches: Whether to remove the effect of misread bits that steer ``if_test`` and
+            ``switch``. It adds no gates, but widens the error bars. The result's
+            ``metadata["branch_overhead"]`` is the factor in shots that this costs.
+
+    Raises:
+        MitigationError: An argument is not valid, or ``inner`` cannot be wrapped.
 
     >>> from qiskit import QuantumCircuit
     >>> from qiskit.primitives import StatevectorSampler
@@ -58,127 +83,153 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         model: ReadoutModel | None = None,
         *,
         twirl: bool | str = "auto",
-        calibration_shots: int = DEFAULT_SHOTS,
+        calibration_shots: int | None = None,
         max_age: float | timedelta | None = None,
         seed: Seed = None,
-        default_precision: float = 0.015625,
+        default_precision: float | None = None,
+        max_executions: int | None = None,
+        preparation_error: Any = None,
+        correct_branches: bool = False,
         **unknown: object,
     ) -> None:
         check_options("MitigatedEstimator", unknown, _OPTIONS)
-        self._default_precision = check_number("default_precision", default_precision)
-        self._mitigator = JobPlanner(inner, model, twirl, calibration_shots, max_age, seed)
+        if default_precision is not None:
+            default_precision = check_number("default_precision", default_precision)
+        self._default_precision = default_precision
+        self._correct_branches = check_flag("correct_branches", correct_branches)
+        settings = read_settings(
+            model, twirl, calibration_shots, max_age, max_executions, preparation_error
+        )
+        if self._correct_branches and settings.twirl is False:
+            raise MitigationError("correct_branches works by twirling, so twirl cannot be False.")
+        self._wrap(inner, settings, seed)
 
     @property
     def default_precision(self) -> float:
         """The precision of PUBs and runs that give none."""
-        return self._default_precision
+        return self._default_precision or 1 / math.sqrt(
+            self._adapter.chosen_shots or _DEFAULT_SHOTS
+        )
+
+    def plan(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> JobPlan:
+        """Print and return what :meth:`run` would send now. This sends and changes nothing.
+
+        Args:
+            pubs: As for :meth:`run`.
+            precision: As for :meth:`run`.
+
+        Returns:
+            The :class:`JobPlan`.
+
+        Raises:
+            MitigationError: ``run`` would refuse these PUBs for a reason other than
+                ``max_executions``.
+        """
+        return self._plan(self._request(pubs, precision, dry_run=False))
 
     def run(
-        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+        self,
+        pubs: Iterable[EstimatorPubLike],
+        *,
+        precision: float | None = None,
+        dry_run: bool = False,
     ) -> MitigatedJob:
-        """Check and submit the PUBs. A circuit's final measurements are dropped."""
-        default = (
-            self._default_precision if precision is None else check_number("precision", precision)
-        )
-        tasks: list[Experiment] = []
-        records = []
-        for number, pub in enumerate(
-            coerce_pubs(pubs, lambda pub: EstimatorPub.coerce(pub, default))
-        ):
-            record, more = self._tasks(number, pub)
-            records.append(record)
-            tasks += more
-        projectors = [
-            len(letters) - letters.count("Z")
-            for task in tasks
-            for terms in task.about["observables"]
-            for _, _, letters in terms
-        ]
-        fit = "full" if max(projectors, default=0) <= _MOST_MEASURED_PROJECTORS else "auto"
-        return self._mitigator.submit(tasks, {"kind": "estimator", "pubs": records}, fit, _check)
+        """Check the PUBs and submit them, with a calibration if one is needed.
 
-    def _tasks(self, number: int, pub: EstimatorPub) -> tuple[Json, list[Experiment]]:
-        """One task per basis, shared by all points of the sweep that have the same observables."""
+        Final measurements are dropped, also where barriers or delays follow them. A measurement
+        stays if a later gate uses its qubit or a condition reads its bit.
+
+        Args:
+            pubs: Tuples of a circuit and observables, with optional parameter values and precision.
+            precision: For PUBs that give none. The default is :attr:`default_precision`.
+            dry_run: Passed on to IBM's sampler, which then returns mock data.
+
+        Returns:
+            A :class:`MitigatedJob`. Its result holds one :class:`MitigatedEstimatorPubResult` per
+            PUB.
+
+        Raises:
+            MitigationError: A PUB cannot be run or mitigated, or the work exceeds
+                ``max_executions`` or the sampler's time limit. Nothing has been sent then.
+        """
+        return self._run(self._request(pubs, precision, dry_run))
+
+    def _request(
+        self, pubs: Iterable[EstimatorPubLike], precision: float | None, dry_run: bool
+    ) -> Request:
+        default = (
+            self.default_precision if precision is None else check_number("precision", precision)
+        )
+        coerced = coerce_pubs(pubs, lambda pub: EstimatorPub.coerce(pub, default))
+        split = [self._split(number, pub) for number, pub in enumerate(coerced)]
+        experiments = [experiment for _, own in split for experiment in own]
+        projectors = (
+            sum(letter != "Z" for letter in term.letters.values())
+            for experiment in experiments
+            for term in _terms(experiment)
+        )
+        # Correcting branches needs the steering bits' whole inverse, not single factors of it.
+        by_term = max(projectors, default=0) <= _MOST_MEASURED_PROJECTORS and not any(
+            experiment.steering for experiment in experiments
+        )
+        manifest = JobManifest(estimates=tuple(record for record, _ in split))
+        fit = "full" if by_term else "auto"
+        return Request(experiments, manifest, fit, _check, check_flag("dry_run", dry_run))
+
+    def _split(self, number: int, pub: EstimatorPub) -> tuple[EstimateRecord, list[Experiment]]:
+        """One experiment per basis, shared by the sweep's points that have the same observables."""
         precision = check_number("precision", pub.precision)
         shots = math.ceil((1 - 1e-12) / precision**2)
-        circuit = pub.circuit
-        if circuit.num_clbits:
-            circuit = circuit.remove_final_measurements(inplace=False)
-        self._mitigator.inner.gates.check(circuit)
+        circuit = without_final_measurements(pub.circuit) if pub.circuit.num_clbits else pub.circuit
+        self._adapter.gates.check(circuit)
         bindings = pub.parameter_values
-        values = bindings.as_array(circuit.parameters).reshape(
-            bindings.size, circuit.num_parameters
-        )
+        values = bindings.as_array(pub.circuit.parameters)
+        values = values.reshape(bindings.size, pub.circuit.num_parameters)
         observables = [pub.observables[index] for index in np.ndindex(pub.observables.shape)]
         point_of, observable_of = (
             np.broadcast_to(np.arange(array.size).reshape(array.shape), pub.shape).ravel().tolist()
             for array in (bindings, pub.observables)
         )
-        wanted: dict[int, list[tuple[int, int]]] = {}
-        for value, (point, observable) in enumerate(zip(point_of, observable_of)):
-            wanted.setdefault(point, []).append((value, observable))
-        alike: dict[tuple[int, ...], list[int]] = {}
-        for point, pairs in wanted.items():
-            alike.setdefault(tuple(sorted({observable for _, observable in pairs})), []).append(
-                point
+        experiments = [
+            self._experiment(circuit, basis, values[points], shots, record)
+            for basis, points, record in measurement_bases(
+                number, observables, point_of, observable_of
             )
-
-        tasks = []
-        for chosen, points in alike.items():
-            labels = tuple(
-                dict.fromkeys(label for k in chosen for label in observables[k] if label.strip("I"))
-            )
-            for basis, members in group_labels(labels) if labels else ():
-                terms = {k: diagonal_terms(observables[k], members, list(basis)) for k in chosen}
-                position = {k: place for place, k in enumerate(k for k in chosen if terms[k])}
-                entries = [
-                    [value, row, position[k]]
-                    for row, point in enumerate(points)
-                    for value, k in wanted[point]
-                    if k in position
-                ]
-                about = {
-                    "pub": number,
-                    "observables": [terms[k] for k in position],
-                    "entries": entries,
-                }
-                measured = self._measure(circuit, basis)
-                measurements = read_measurements(measured)
-                registers = read_registers(measured, measurements)[-1:]
-                tasks.append(
-                    Experiment(measured, values[points], shots, measurements, registers, about)
-                )
+        ]
         summaries = [summary(observable) for observable in observables]
-        record = {
-            "shape": list(pub.shape),
-            "precision": precision,
-            "shots": shots,
-            "constants": [summaries[k]["constant"] for k in observable_of],
-            "ranges": [summaries[k]["range"] for k in observable_of],
-        }
-        return record, tasks
+        constants = tuple(summaries[k][0] for k in observable_of)
+        ranges = tuple(summaries[k][1] for k in observable_of)
+        return EstimateRecord(pub.shape, precision, shots, constants, ranges), experiments
 
-    def _measure(self, circuit: QuantumCircuit, basis: dict[int, str]) -> QuantumCircuit:
-        name = "basis"
-        while any(register.name == name for register in (*circuit.cregs, *circuit.qregs)):
-            name += "_"
-        gates, register = self._mitigator.inner.gates, ClassicalRegister(len(basis), name)
+    def _experiment(
+        self,
+        circuit: QuantumCircuit,
+        basis: Mapping[int, str],
+        values: Floats,
+        shots: int,
+        record: BasisRecord,
+    ) -> Experiment:
+        gates, measured = self._adapter.gates, circuit.copy()
         gates.width(list(basis))
-        measured = circuit.copy()
-        measured.add_register(register)
+        measured.add_register(register := unused_register(circuit, "basis", len(basis)))
         for qubit, letter in basis.items():
-            gates.rotate(measured, qubit, letter)
+            append_gates(measured, gates.rotation(qubit, letter), qubit)
         measured.barrier(list(basis))
         measured.measure(list(basis), register)
-        return measured
+        measurements = read_measurements(measured)
+        registers = read_registers(measured, measurements)[-1:]
+        steering = steering_measurements(measured, measurements) if self._correct_branches else ()
+        shape = (len(values),)
+        return Experiment(measured, values, shots, measurements, registers, shape, record, steering)
 
 
-def _check(task: Experiment, model: ReadoutModel | None) -> None:
+def _terms(experiment: Experiment) -> list[Term]:
+    assert experiment.basis is not None
+    return [term for terms in experiment.basis.observables for term in terms]
+
+
+def _check(experiment: Experiment, model: ReadoutModel | None) -> None:
     if model is not None:
-        channel = model._channel(model._without_dead(task.labels))
+        channel = model._channel(model._without_dead(experiment.labels))
         check_complete(channel)
-        for terms in task.about["observables"]:
-            check_terms(
-                [Term(weight, dict(zip(at, letters))) for weight, at, letters in terms],
-                channel.parts,
-            )
+        check_terms(_terms(experiment), channel.parts)

@@ -1,78 +1,142 @@
 """The job that both wrappers return."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
-from qiskit_rem._types import Json
-from qiskit_rem.errors import MitigationError, MitigationWarning
-from qiskit_rem.execution.submission import Submission, state_of
+from qiskit_rem.errors import MitigationError, MitigationWarning, warn
+from qiskit_rem.execution.calibration_cache import CachedCalibration
+from qiskit_rem.execution.manifest import JobManifest
+from qiskit_rem.execution.submission import (
+    Submission,
+    has_ended,
+    is_calibration,
+    is_experiment,
+    state_of,
+)
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.primitives.build_result import finish, raw_result
-from qiskit_rem.work import Lock
+from qiskit_rem.primitives.build_result import build_result, raw_result
+from qiskit_rem.work import Deadline, Lock
 
 # The status of several jobs is the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
 
 
 class MitigatedJob(BasePrimitiveJob):
-    """The inner sampler's job, or jobs if the work was split. Mitigation runs in :meth:`result`.
+    """What a wrapper's ``run`` returns. It holds the inner sampler's job, or several of them.
 
-    Other attributes of a single inner job, such as ``usage`` and ``metrics``, pass through.
+    Mitigation runs in :meth:`result`. If there is one inner job, its other attributes pass
+    through, such as ``usage`` and ``metrics``.
     """
 
     def __init__(
         self,
         submission: Submission,
-        order: Json,
-        models: Sequence[Callable[[], ReadoutModel]],
+        manifest: JobManifest,
+        sources: Sequence[ReadoutModel | CachedCalibration],
         executor: Executor | None,
     ) -> None:
         super().__init__(submission.job_id())
-        self._submission, self._order, self._models, self._executor = (
-            submission,
-            order,
-            models,
-            executor,
-        )
+        self._submission, self._manifest = submission, manifest
+        self._sources, self._executor = sources, executor
+        self._replacements: list[tuple[Submission, int]] = []
         self._result: PrimitiveResult | None = None
-        self._lock = Lock()
+        self._cancelled, self._lock = False, Lock()
 
     @property
     def inner_jobs(self) -> tuple[Any, ...]:
-        """The jobs that were submitted. ``job_id()`` joins their ids with commas."""
-        return tuple(self._submission.jobs)
+        """The jobs that were submitted, and then any that replaced a failed calibration."""
+        later = (job for submission, _ in self._replacements for job in submission.jobs)
+        return (*self._submission.jobs, *later)
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait, for at most ``timeout`` seconds, and mitigate. Later calls return the same.
+        """Wait for the job and mitigate it. Later calls return the same object.
 
-        A failure of an inner job is raised as it is, and the call can be repeated.
+        If the service says that the calibration's job has failed, the calibration is run once
+        more. That draws a warning, and is counted in ``metadata["calibration_shots"]``.
+
+        Args:
+            timeout: The most seconds to wait, or None for no limit.
+
+        Returns:
+            A ``PrimitiveResult`` with one :class:`MitigatedPubResult` per PUB, or for an
+            estimator one :class:`MitigatedEstimatorPubResult`.
+
+        Raises:
+            MitigationError: The job ran but could not be mitigated. Its raw shots are kept.
+            Exception: Whatever an inner job raises, on a timeout for example. The call can be
+                repeated.
         """
-        self._submission.wait(timeout)
-        with self._lock:
+        deadline = Deadline(timeout)
+        with self._lock.until(deadline):
             if self._result is None:
-                try:
-                    results = self._submission.returned()
-                    self._result = finish(self._order, results, self._models, self._executor)
-                except MitigationWarning:
-                    raise
-                except Exception as error:
-                    raise MitigationError(
-                        f"Job {self.job_id()} ran, but mitigating it failed: {error} Nothing is "
-                        "lost: `job.raw_result()` has the raw shots, `job.inner_results()` what "
-                        "the sampler returned, and `mitigate_result(job, ...)` tries again."
-                    ) from error
+                self._submission.wait(is_experiment, deadline)
+                for source in dict.fromkeys(self._calibrations()):
+                    self._wait_for(source, deadline)
+                self._result = self._mitigate()
             return self._result
 
+    def _calibrations(self) -> list[CachedCalibration]:
+        return [source for source in self._sources if isinstance(source, CachedCalibration)]
+
+    def _wait_for(self, calibration: CachedCalibration, deadline: Deadline) -> None:
+        try:
+            calibration.wait(deadline)
+        except Exception:
+            if not self._cancelled and (replacement := calibration.replace_if_failed()):
+                self._replacements.append(replacement)
+            elif not calibration.replacement_id:
+                raise
+            calibration.wait(deadline)
+
+    def _models(self) -> list[ReadoutModel]:
+        return [
+            source.model(record) if isinstance(source, CachedCalibration) else source
+            for source, record in zip(self._sources, self._manifest.models)
+        ]
+
+    def _mitigate(self) -> PrimitiveResult:
+        for calibration in self._calibrations():
+            if calibration.replacement_id and calibration.failed_id in self._calibration_ids():
+                warn(
+                    f"The calibration that this job shared has failed, so it ran again as job "
+                    f"{calibration.replacement_id}, with {calibration.spec.shots:,} shots."
+                )
+        try:
+            spent = sum(executions for _, executions in self._replacements)
+            results, models = self._submission.results_read(), self._models()
+            return build_result(self._manifest, results, models, self._executor, spent)
+        except MitigationWarning:
+            raise
+        except Exception as error:
+            raise MitigationError(
+                f"Job {self.job_id()} ran, but mitigating it failed: {error} Nothing is "
+                "lost: `job.raw_result()` has the raw shots, `job.inner_results()` what "
+                "the sampler returned, and `mitigate_result(job, ...)` tries again."
+            ) from error
+
+    def _calibration_ids(self) -> list[str | None]:
+        """The jobs whose calibrations this one counted on when it was sent."""
+        own = self._submission.job_id(is_calibration)
+        return [own, *(record.job_id for record in self._manifest.models)]
+
     def raw_result(self) -> PrimitiveResult:
-        """The unmitigated shots with flips undone: per PUB, or for an estimator per basis."""
-        return raw_result(self._order, self._submission.returned("task"))
+        """Wait for the job, and return its shots with the flips undone but not mitigated.
+
+        Returns:
+            One ``SamplerPubResult`` per PUB, or for an estimator one per measurement basis.
+        """
+        return raw_result(self._manifest, self._submission.results(is_experiment))
 
     def inner_results(self) -> list[Any]:
-        """Each inner job's result as it came, flips included, or the exception that it raised."""
+        """Wait for the inner jobs, and return their results as they came, flips included.
+
+        Returns:
+            One entry per job that ``run`` submitted: its result, or the exception that it raised.
+        """
         results: list[Any] = []
         for index in range(len(self._submission.jobs)):
             try:
@@ -82,49 +146,66 @@ class MitigatedJob(BasePrimitiveJob):
         return results
 
     def status(self) -> Any:
-        """The inner job's status. Of several, a failed one's, or else an unfinished one's."""
+        """Return the inner job's status. Of several, a failed one's, or an unfinished one's."""
         statuses = [job.status() for job in self._submission.jobs]
-        return min(
-            statuses,
-            key=lambda status: _rank(str(getattr(status, "name", status))),
-            default=JobStatus.DONE,
-        )
+        return min(statuses, key=_rank, default=JobStatus.DONE)
 
     def done(self) -> bool:
-        """Whether every inner job has succeeded."""
+        """Return whether every inner job has succeeded."""
         return all(state_of(job) == "DONE" for job in self._submission.jobs)
 
     def running(self) -> bool:
-        """Whether an inner job is running."""
+        """Return whether an inner job is running."""
         return any(state_of(job) == "RUNNING" for job in self._submission.jobs)
 
     def cancelled(self) -> bool:
-        """Whether an inner job was cancelled."""
+        """Return whether an inner job was cancelled."""
         return any(state_of(job) == "CANCELLED" for job in self._submission.jobs)
 
     def in_final_state(self) -> bool:
-        """Whether every inner job has ended."""
-        return all(map(_ended, self._submission.jobs))
+        """Return whether every inner job has ended."""
+        return all(map(has_ended, self._submission.jobs))
 
     def cancel(self) -> Any:
-        """Cancel the inner job and return its answer. Of several, those that have not ended."""
-        jobs = self._submission.jobs
+        """Cancel every inner job that has not ended.
+
+        Returns:
+            The inner job's own answer. With several jobs, whether all could be cancelled.
+
+        Raises:
+            Exception: What the first job that still runs raised, once all have been tried.
+        """
+        self._cancelled, jobs = True, self.inner_jobs
         if len(jobs) == 1:
             return jobs[0].cancel()
-        return False not in [job.cancel() for job in jobs if not _ended(job)]
+        answers, errors = [], []
+        for job in jobs:
+            try:
+                answers.append(_known_ended(job) or job.cancel())
+            except Exception as error:
+                errors += [] if _known_ended(job) else [error]
+        if errors:
+            raise errors[0]
+        return False not in answers
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or len(self._submission.jobs) != 1:
+        jobs = [] if name.startswith("_") else self._submission.jobs
+        # Split work still has a single backend, which other libraries ask for.
+        if len(jobs) != 1 and not (jobs and name == "backend"):
             raise AttributeError(f"MitigatedJob has no attribute {name!r}. See its `inner_jobs`.")
-        return getattr(self._submission.jobs[0], name)
+        return getattr(jobs[0], name)
 
     def __repr__(self) -> str:
         return f"<MitigatedJob {self.job_id()}>"
 
 
-def _rank(state: str) -> int:
+def _rank(status: Any) -> int:
+    state = str(getattr(status, "name", status))
     return _PRECEDENCE.index(state if state in _PRECEDENCE else "QUEUED")
 
 
-def _ended(job: Any) -> bool:
-    return state_of(job) in ("DONE", "ERROR", "CANCELLED")
+def _known_ended(job: Any) -> bool:
+    try:
+        return has_ended(job)
+    except Exception:
+        return False

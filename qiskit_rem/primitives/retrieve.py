@@ -1,28 +1,44 @@
 """Mitigating a job that has already run."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, PrimitiveResult
+from qiskit.primitives import PrimitiveResult
 
-from qiskit_rem._types import Json, Seed
+from qiskit_rem._types import Seed
 from qiskit_rem.arguments import check_flag, make_rng
+from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.circuits.tags import TaggedResult, read_results, read_tag
+from qiskit_rem.circuits.returned import TaggedResult, read_results, sampler_twirled
+from qiskit_rem.circuits.tags import Tag, read_tag
+from qiskit_rem.circuits.timing import has_mid_circuit_measurement
 from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.execution.calibration_cache import fit_model
 from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.models.provenance import device_name, read_time
-from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, match_twirling, provenance_warnings
-from qiskit_rem.primitives.build_result import finish
+from qiskit_rem.models.suitability import (
+    DEFAULT_MODEL_AGE,
+    depends_on_twirl,
+    match_twirling,
+    provenance_warnings,
+)
+from qiskit_rem.outcomes.facts import facts_of
+from qiskit_rem.primitives.build_result import build_result
+from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.sampler import portable_options
+from qiskit_rem.storage.ibm_job import DownloadedJob
+from qiskit_rem.storage.ibm_results import read_plain_result
 
 
 def mitigate_result(
@@ -36,62 +52,71 @@ def mitigate_result(
     executor: Executor | None = None,
     **options: Any,
 ) -> PrimitiveResult:
-    """Mitigate a finished job, and return what the wrappers return.
+    """Mitigate a finished job. This never submits anything.
 
     A job that :class:`MitigatedSampler` or :class:`MitigatedEstimator` submitted describes
     itself, so ``mitigate_result(service.job(job_id))`` finishes it in any process. Any other
-    sampler job needs ``circuits`` and ``model``.
+    sampler job needs a ``model``.
 
     Args:
-        result: A job or its result, or a list of them if the work was split.
-        circuits: The circuits or PUBs that ran, in order.
-        model: The noise. For a wrapper's job, it replaces the job's own.
-        method: As for :func:`mitigate`, like ``**options``. The default is the wrapper's, or
-            ``"auto"``.
-        twirled: Whether the measurements of a plain job were twirled. The default is what IBM's
-            sampler recorded in the result, or else False.
-        seed: For rounding to whole shots. The default for a wrapper's job is its own.
+        result: A job or its result, or a list of them if the work was split. It may be a job
+            downloaded from IBM, as :func:`load` returns it.
+        circuits: The circuits or PUBs that ran, in order. They can be left out where the job
+            holds them, as IBM's jobs and a wrapper's ``raw_result()`` do.
+        model: The readout noise. For a wrapper's job, it replaces the job's own.
+        method: As for :func:`mitigate`. The default is the wrapper's, or ``"auto"``.
+        twirled: Whether the measurements of a plain job were twirled. The default is what the job
+            or its result records. If that is unknown and matters, a warning says so.
+        seed: For rounding to whole shots. The default gives the same shots every time.
         executor: Where to mitigate the points of a sweep.
+        **options: The method's options.
+
+    Returns:
+        What a wrapper's job returns: a ``PrimitiveResult`` of :class:`MitigatedPubResult`, or of
+        :class:`MitigatedEstimatorPubResult` for an estimator's job.
+
+    Raises:
+        MitigationError: The result is already mitigated, is only a part of a wrapper's work, or
+            does not match the circuits; or a model or the circuits are needed and missing.
+
+    >>> import qiskit_rem as rem
+    >>> from qiskit.primitives import StatevectorSampler
+    >>> circuit = QuantumCircuit(1)
+    >>> circuit.measure_all()
+    >>> job = StatevectorSampler().run([circuit], shots=10)
+    >>> model = rem.TensorProductModel.from_error_rates([(0.0, 0.1)])
+    >>> rem.mitigate_result(job, [circuit], model)[0].data.meas.get_counts()
+    {'0': 10}
     """
-    results, pubs = read_results(result), _circuits(circuits)
-    if not any(returned.tag for returned in results) and len(pubs) == len(results):
-        results = [r._replace(tag=read_tag(pub.metadata)) for r, pub in zip(results, pubs)]
-    orders = [r.tag["order"] for r in results if r.tag and "order" in r.tag]
-    if any(order != orders[0] for order in orders):
-        raise MitigationError("The results come from different calls of `run`. Finish each alone.")
-    if orders:
-        order = dict(orders[0])
-    elif any(returned.tag and "task" in returned.tag for returned in results):
-        raise MitigationError(
-            "These PUBs are part of a wrapper's job. Pass the whole job or result."
-        )
-    else:
-        order, results = _plain_order(results, pubs, model, twirled)
-        backend = getattr(result, "backend", None)
-        order["backend"] = device_name(backend() if callable(backend) else None)
-    if order["kind"] == "estimator" and (method or options):
+    # A private job can be read once only, so the arguments are checked first.
+    given, executor = _circuits(circuits), check_executor(executor)
+    model = None if model is None else check_model(model)
+    results = read_results(read_plain_result(result) if isinstance(result, Mapping) else result)
+    if not any(returned.tag for returned in results) and len(given) == len(results):
+        results = [replace(r, tag=read_tag(c.metadata)) for r, c in zip(results, given)]
+    if (manifest := _own_manifest(results)) is None:
+        manifest, results = _plain_manifest(results, given, model, twirled)
+    if manifest.estimates is not None and (method or options):
         raise MitigationError("An estimator's job takes no method or options.")
     if method or options:
-        order["method"] = method or order["method"]
-        order["options"] = portable_options(order["method"], options)
-    if seed is not None or "seed" not in order:
-        order["seed"] = int(make_rng(0 if seed is None else seed).integers(2**53))
+        method = method or manifest.method
+        manifest = replace(manifest, method=method, options=portable_options(method, options))
+    if seed is not None:
+        manifest = replace(manifest, seed=int(make_rng(seed).integers(2**53)))
 
-    models: list[Callable[[], ReadoutModel]]
-    if model is None:
-        calibration = cache(partial(gather, results))
-        models = [partial(_own_model, about, calibration) for about in order["models"]]
-    else:
-        time = (results[0].time if results else None) or read_time(order["time"])
-        for doubt in provenance_warnings(
-            check_model(model), order["backend"], time, DEFAULT_MODEL_AGE
-        ):
-            warn(doubt)
+    if model is not None:
+        # Where the sampler says when the job ran, `build_result` checks the model's age.
+        sent = None if any(r.time for r in results) else read_time(manifest.time)
+        warn(*provenance_warnings(model, manifest.backend, sent, DEFAULT_MODEL_AGE))
+        manifest = replace(manifest, max_age=None)
         reason = "nothing shows that these were (pass twirled=True if they were)"
-        models = [
-            partial(match_twirling, model, about["twirled"], reason) for about in order["models"]
-        ]
-    return finish(order, results, models, check_executor(executor))
+        models = [match_twirling(model, record.twirled, reason) for record in manifest.models]
+    elif isinstance(result, MitigatedJob):
+        models = result._models()
+    else:
+        calibration = cache(partial(gather, results))
+        models = [_own_model(record, calibration) for record in manifest.models]
+    return build_result(manifest, results, models, executor)
 
 
 def _circuits(circuits: Any) -> list[QuantumCircuit]:
@@ -100,7 +125,7 @@ def _circuits(circuits: Any) -> list[QuantumCircuit]:
     )
     if isinstance(pubs, Sequence):
         found = [
-            pub[0] if isinstance(pub, tuple) and pub else getattr(pub, "circuit", pub)
+            pub[0] if isinstance(pub, tuple | list) and pub else getattr(pub, "circuit", pub)
             for pub in pubs
         ]
         if all(isinstance(circuit, QuantumCircuit) for circuit in found):
@@ -110,52 +135,115 @@ def _circuits(circuits: Any) -> list[QuantumCircuit]:
     )
 
 
-def _plain_order(
+def _circuits_of(job: Any) -> list[QuantumCircuit]:
+    """The circuits that one of IBM's jobs holds, or none."""
+    if isinstance(job, DownloadedJob):
+        return list(job.circuits)
+    inputs = getattr(job, "inputs", None)
+    if not isinstance(inputs, Mapping):
+        return []
+    return _circuits(inputs.get("pubs") or getattr(inputs.get("quantum_program"), "items", None))
+
+
+def _own_manifest(results: Sequence[TaggedResult]) -> JobManifest | None:
+    tags = [result.tag for result in results if result.tag]
+    found = [tag.manifest for tag in tags if tag.manifest]
+    if any(manifest != found[0] for manifest in found):
+        raise MitigationError("The results come from different calls of `run`. Finish each alone.")
+    if not found and any(tag.experiment is not None for tag in tags):
+        raise MitigationError(
+            "These PUBs are part of a wrapper's job. Pass the whole job or result."
+        )
+    return JobManifest.from_json(found[0]) if found else None
+
+
+def _plain_manifest(
     results: list[TaggedResult],
-    circuits: list[QuantumCircuit],
+    circuits: Sequence[QuantumCircuit | None],
     model: ReadoutModel | None,
     twirled: bool | None,
-) -> tuple[Json, list[TaggedResult]]:
-    """The order that a wrapper would have written, for a job that had none."""
+) -> tuple[JobManifest, list[TaggedResult]]:
+    """The manifest that a wrapper would have written, for a job that had none."""
+    if not circuits and all(facts_of(result.pub).qubits for result in results):
+        circuits = [None] * len(results)
+    jobs = list({id(result.job): result.job for result in results}.values())
+    circuits = circuits or [circuit for job in jobs for circuit in _circuits_of(job)]
     if model is None or len(circuits) != len(results):
         raise MitigationError(
             f"This job was not made by a wrapper, so it needs a model and its {len(results)} "
             f"circuits; got {'no' if model is None else 'a'} model and {len(circuits)} circuits."
         )
-    records, tagged = [], []
-    for number, (returned, circuit) in enumerate(zip(results, circuits)):
-        measurements = read_measurements(circuit)
-        registers, data = read_registers(circuit, measurements), returned.pub.data
-        if set(data) != {name for name, _ in registers}:
-            raise MitigationError(
-                f"PUB {number} has the registers {list(data)}, but its circuit has "
-                f"{[name for name, _ in registers]}. Pass the circuits that ran, in order."
-            )
-        first = data[registers[0][0]]
-        shape, shots = (first.shape, first.num_shots) if isinstance(first, BitArray) else ((), 1)
-        points = int(np.prod(shape))
-        task = Experiment(
-            circuit, np.empty((points, 0)), shots, measurements, registers, {"shape": list(shape)}
+    records, flags = [], []
+    for number, (result, circuit) in enumerate(zip(results, circuits)):
+        flags.append(sampler_twirled(result) if twirled is None else check_flag("twirled", twirled))
+        records.append(_plain_record(number, result, circuit, bool(flags[-1])))
+    if None in flags and depends_on_twirl(model):
+        warn(
+            "This result does not record whether IBM's sampler twirled the measurements, so they "
+            "are taken as untwirled, which is its default. Pass the job, or twirled=True or False."
         )
-        flag = returned.twirled if twirled is None else check_flag("twirled", twirled)
-        records.append(task.record(np.zeros((1, len(task.labels)), np.uint8), flag, number))
-        tagged.append(returned._replace(tag={"task": number, "first": 0, "count": points}))
-    models = [{"twirled": record["twirled"]} for record in records]
-    order: Json = {"kind": "sampler", "method": "auto", "options": {}, "time": None}
-    return {**order, "tasks": records, "models": models}, tagged
+    manifest = JobManifest(
+        tuple(records),
+        tuple(ModelRecord(record.twirled, too_large=True) for record in records),
+        seed=int(make_rng(0).integers(2**53)),
+        backend=_backend_name(jobs[0]) if jobs else None,
+    )
+    tags = (Tag(0, record.points, number) for number, record in enumerate(records))
+    return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]
 
 
-def _own_model(about: Json, calibration: Callable[[], Any]) -> ReadoutModel:
-    if about.get("model"):
-        return model_from_json(about["model"])
-    if about.get("job_id"):
+def _backend_name(job: Any) -> str | None:
+    if isinstance(job, DownloadedJob):
+        return job.backend_name
+    backend = getattr(job, "backend", None)
+    return device_name(backend() if callable(backend) else None)
+
+
+def _plain_record(
+    number: int, result: TaggedResult, circuit: QuantumCircuit | None, twirled: bool
+) -> ExperimentRecord:
+    data, twirl = result.pub.data, Twirl.SAMPLERS if twirled else Twirl.NONE
+    shape = tuple(getattr(next(iter(data.values()), None), "shape", data.shape))
+    points = math.prod(shape)
+    if circuit is None:
+        sizes, labels = (
+            tuple((name, data[name].num_bits) for name in data),
+            facts_of(result.pub).qubits,
+        )
+        return ExperimentRecord(sizes, labels or (), shape, points, result.shots, twirl, number)
+    measurements = read_measurements(circuit)
+    registers = read_registers(circuit, measurements)
+    if {name for name, clbits in registers if clbits} - set(data) or set(data) - set(
+        dict(registers)
+    ):
         raise MitigationError(
-            f"This job shares the calibration of job {about['job_id']}. Pass `model=collect_"
-            f"calibration(service.job(that_id)).fit({about['fit']!r}, twirled={about['twirled']})`."
+            f"PUB {number} has the registers {list(data)}, but its circuit has "
+            f"{[name for name, _ in registers]}. Pass the circuits that ran, in order."
         )
-    if "model" in about:
+    if twirled and "execution" in result.metadata and has_mid_circuit_measurement(circuit):
+        warn(
+            "IBM's server-side sampler twirls final measurements only. The mid-circuit bits were "
+            "not twirled, so the asymmetry of their errors stays in the result. Mitigate those "
+            "bits alone, with `mitigate` and an untwirled model."
+        )
+    values = np.empty((points, 0))
+    return Experiment(circuit, values, result.shots, measurements, registers, shape).record(
+        twirl, number
+    )
+
+
+def _own_model(record: ModelRecord, calibration: Callable[[], Calibration]) -> ReadoutModel:
+    if record.model:
+        return model_from_json(record.model)
+    if record.too_large:
         raise MitigationError(
             "This job's model was too large to travel with it. Pass it as `model`."
         )
-    fitted: ReadoutModel = calibration().fit(about["fit"], about["twirled"])
-    return fitted
+    if record.job_id:
+        extra = ", preparation_error=..." * (record.preparation_error is not None)
+        raise MitigationError(
+            f"This job shares the calibration of job {record.job_id}. Pass `model=collect_"
+            f"calibration(service.job(that_id)).fit({record.fit!r}, "
+            f"twirled={record.twirled}{extra})`."
+        )
+    return fit_model(calibration(), record)

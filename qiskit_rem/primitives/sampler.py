@@ -11,11 +11,13 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Json, Seed
-from qiskit_rem.arguments import check_integer
-from qiskit_rem.circuits.builder import DEFAULT_SHOTS
+from qiskit_rem.arguments import check_flag, check_integer
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.execution.experiment import Experiment
-from qiskit_rem.execution.planner import JobPlanner
+from qiskit_rem.execution.manifest import JobManifest
+from qiskit_rem.execution.plan import JobPlan
+from qiskit_rem.execution.planner import Request
+from qiskit_rem.execution.settings import read_settings
 from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.mitigation.distributions.methods import check_feasible, check_method
@@ -31,18 +33,31 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
     """Runs circuits on another sampler, and returns shots with the readout error taken out.
 
     Args:
-        inner: Any SamplerV2, or a backend.
-        model: The noise. Without one, the measured qubits are calibrated in the same job.
-        method: As for :func:`mitigate`, like ``**options``.
-        twirl: Whether to flip qubits before measuring them, under balanced masks. ``"auto"``
-            follows the model, or without one twirls wherever the circuit allows. If the inner
-            sampler twirls measurements, that is used instead.
-        calibration_shots: About how many shots a calibration takes. A result's
-            ``metadata["calibration_shots"]`` says how many its job took.
-        max_age: Seconds, or a ``timedelta``. Its own calibrations are reused for this long
-            (default: an hour). A given model that is older draws a warning (default: a day).
-        seed: For the masks and for rounding to whole shots.
-        executor: Where to mitigate the points of a sweep.
+        inner: Any SamplerV2, a backend, or one of IBM's sessions or batches.
+        model: The readout noise. Without a model, the wrapper calibrates the qubits itself, in
+            the same job where it can.
+        method: How to mitigate. See :func:`mitigate`.
+        twirl: Whether to flip qubits before measuring them, under balanced masks. With a model,
+            ``"auto"`` twirls if the model is twirled. Without one, it twirls wherever the circuit
+            allows, except where that would only slow a simulator down. If the inner sampler
+            twirls measurements itself, its twirl is used instead.
+        calibration_shots: The shots of a calibration, met to within a quarter. By default the
+            number follows the work, and a job of 4,096 shots or more costs at most twice as much
+            as without the wrapper.
+        max_age: Seconds, or a ``timedelta``. The wrapper reuses its own calibrations for this
+            long; the default is an hour. A given model that is older draws a warning; the default
+            is then a day.
+        seed: For the masks, and for rounding to whole shots.
+        executor: A ``concurrent.futures.Executor`` on which to mitigate the points of a sweep.
+        max_executions: ``run`` refuses work that takes more circuits times shots than this.
+        preparation_error: The chance that a qubit starts in the wrong state, which a calibration
+            would otherwise take for readout error. Pass ``"measured"`` to measure it by repeated
+            readings. Or pass one number, or a list or dict of them by physical qubit.
+        **options: The method's options, as for :func:`mitigate`. For example, ``observables``
+            names diagonal terms whose averages must come out right too.
+
+    Raises:
+        MitigationError: An argument is not valid, or ``inner`` cannot be wrapped.
 
     >>> from qiskit import QuantumCircuit
     >>> from qiskit.primitives import StatevectorSampler
@@ -61,59 +76,90 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         *,
         method: str = "auto",
         twirl: bool | str = "auto",
-        calibration_shots: int = DEFAULT_SHOTS,
+        calibration_shots: int | None = None,
         max_age: float | timedelta | None = None,
         seed: Seed = None,
         executor: Executor | None = None,
+        max_executions: int | None = None,
+        preparation_error: Any = None,
         **options: Any,
     ) -> None:
-        self._method, self._options = method, portable_options(method, options)
+        self._method, self._method_options = method, portable_options(method, options)
         self._executor = check_executor(executor)
-        self._mitigator = JobPlanner(inner, model, twirl, calibration_shots, max_age, seed)
+        settings = read_settings(
+            model, twirl, calibration_shots, max_age, max_executions, preparation_error
+        )
+        self._wrap(inner, settings, seed)
 
     @property
     def default_shots(self) -> int:
-        """The inner sampler's."""
-        return self._mitigator.inner.default_shots
+        """The shots of PUBs and runs that give none. It is the inner sampler's default."""
+        return self._adapter.default_shots
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> MitigatedJob:
-        """Check and submit the PUBs. The job's result holds a :class:`MitigatedPubResult` each."""
+    def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> JobPlan:
+        """Print and return what :meth:`run` would send now. This sends and changes nothing.
+
+        Args:
+            pubs: As for :meth:`run`.
+            shots: As for :meth:`run`.
+
+        Returns:
+            The :class:`JobPlan`.
+
+        Raises:
+            MitigationError: ``run`` would refuse these PUBs for a reason other than
+                ``max_executions``.
+        """
+        return self._plan(self._request(pubs, shots, dry_run=False))
+
+    def run(
+        self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None, dry_run: bool = False
+    ) -> MitigatedJob:
+        """Check the PUBs and submit them, with a calibration if one is needed.
+
+        Args:
+            pubs: Circuits, or tuples of a circuit, parameter values and shots.
+            shots: For PUBs that give none. The default is :attr:`default_shots`.
+            dry_run: Passed on to IBM's sampler, which then returns mock data.
+
+        Returns:
+            A :class:`MitigatedJob`. Its result holds one :class:`MitigatedPubResult` per PUB.
+
+        Raises:
+            MitigationError: A PUB cannot be run or mitigated, or the work exceeds
+                ``max_executions`` or the sampler's time limit. Nothing has been sent then.
+        """
+        return self._run(self._request(pubs, shots, dry_run), self._executor)
+
+    def _request(self, pubs: Iterable[SamplerPubLike], shots: int | None, dry_run: bool) -> Request:
         count = self.default_shots if shots is None else check_integer("shots", shots)
-        tasks = []
+        experiments = []
         for pub in coerce_pubs(pubs, lambda pub: SamplerPub.coerce(pub, count)):
             circuit = pub.circuit
             measurements = read_measurements(circuit)
             registers = read_registers(circuit, measurements)
-            self._mitigator.inner.gates.check(circuit)
-            values = pub.parameter_values.as_array(circuit.parameters).reshape(
-                pub.size, circuit.num_parameters
+            self._adapter.gates.check(circuit)
+            values = pub.parameter_values.as_array(circuit.parameters)
+            values = values.reshape(pub.size, circuit.num_parameters)
+            experiments.append(
+                Experiment(circuit, values, int(pub.shots), measurements, registers, pub.shape)
             )
-            tasks.append(
-                Experiment(
-                    circuit,
-                    values,
-                    int(pub.shots),
-                    measurements,
-                    registers,
-                    {"shape": list(pub.shape)},
-                )
-            )
-        order = {"kind": "sampler", "method": self._method, "options": self._options}
-        return self._mitigator.submit(tasks, order, "auto", self._check, self._executor)
+        manifest = JobManifest(method=self._method, options=self._method_options)
+        return Request(experiments, manifest, "auto", self._check, check_flag("dry_run", dry_run))
 
-    def _check(self, task: Experiment, model: ReadoutModel | None) -> None:
-        width = len(task.measured)
-        check_width(len(task.labels))
+    def _check(self, experiment: Experiment, model: ReadoutModel | None) -> None:
+        width = len(experiment.measured)
+        check_width(len(experiment.labels))
         if model is None:
             channel = Channel(tuple(map(perfect_part, range(width))), width)
         else:
-            channel = model._channel(model._without_dead(task.measured))
-        check_feasible(self._method, channel, self._options)
-        for label in self._options.get("observables", ()):
-            read_terms(label, len(task.labels))
-        for name, value in self._options.items():
+            channel = model._channel(model._without_dead(experiment.measured))
+        check_feasible(self._method, channel, self._method_options)
+        for label in self._method_options.get("observables", ()):
+            read_terms(label, len(experiment.labels))
+        for name, value in self._method_options.items():
             if isinstance(value, Mapping):
-                read_weights(value, len(task.labels), name)
+                read_weights(value, len(experiment.labels), name)
 
 
 def portable_options(method: str, options: Mapping[str, Any]) -> Json:

@@ -1,7 +1,8 @@
 """A sampler that adds any model's readout noise to another's shots."""
 
+import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BaseSamplerV2, PrimitiveResult, SamplerPubResult
@@ -9,18 +10,26 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.primitives.primitive_job import PrimitiveJob
 from qiskit.providers import BackendV2
 
-from qiskit_rem._types import Json, Seed
+from qiskit_rem._types import Seed
 from qiskit_rem.arguments import make_rng
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.circuits.tags import TaggedResult
+from qiskit_rem.circuits.returned import TaggedResult
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.execution.adapters.base import SamplerAdapter
-from qiskit_rem.labels import show
+from qiskit_rem.execution.adapters.base import RunOptions
+from qiskit_rem.execution.adapters.choose import adapter_for
+from qiskit_rem.labels import select, show
 from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
-from qiskit_rem.primitives.results import to_data
+from qiskit_rem.outcomes.registers import to_data
 from qiskit_rem.primitives.wrapper import coerce_pubs
 from qiskit_rem.work import Lock
+
+
+class _Layout(NamedTuple):
+    registers: list[tuple[str, int]]
+    shape: tuple[int, ...]
+    channel: Channel
 
 
 class ReadoutNoiseSampler(BaseSamplerV2):
@@ -33,6 +42,9 @@ class ReadoutNoiseSampler(BaseSamplerV2):
         inner: A sampler without readout noise, such as ``StatevectorSampler()`` or Aer's.
         model: The noise, on every qubit that is measured.
         seed: For the noise.
+
+    Raises:
+        MitigationError: ``inner`` is not a sampler or a backend, or ``model`` is not a model.
 
     >>> import qiskit_rem as rem
     >>> from qiskit import QuantumCircuit
@@ -49,33 +61,41 @@ class ReadoutNoiseSampler(BaseSamplerV2):
         self, inner: BaseSamplerV2 | BackendV2, model: ReadoutModel, *, seed: Seed = None
     ) -> None:
         self._model, self._rng, self._lock = check_model(model), make_rng(seed), Lock()
-        self._inner = SamplerAdapter(
-            inner, None if seed is None else int(self._rng.integers(2**30))
-        )
-        self._measures_once = self._inner.measures_once
+        self._adapter = adapter_for(inner, None if seed is None else int(self._rng.integers(2**30)))
 
     @property
     def backend(self) -> BackendV2 | None:
-        """The inner sampler's, if it has one."""
-        return self._inner.backend
+        """The inner sampler's backend, if it has one."""
+        return self._adapter.backend
 
     @property
     def default_shots(self) -> int:
-        """The inner sampler's."""
-        return self._inner.default_shots
+        """The inner sampler's default number of shots."""
+        return self._adapter.default_shots
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> PrimitiveJob:
-        """Run the PUBs on the inner sampler, and misread their shots."""
+        """Run the PUBs on the inner sampler, and misread their shots.
+
+        Args:
+            pubs: Circuits, or tuples of a circuit, parameter values and shots.
+            shots: For PUBs that give none. The default is :attr:`default_shots`.
+
+        Returns:
+            A job whose result is that of any SamplerV2.
+
+        Raises:
+            MitigationError: The model lacks a measured qubit, or a measurement steers a gate.
+        """
         count = self.default_shots if shots is None else shots
         coerced = coerce_pubs(pubs, lambda pub: SamplerPub.coerce(pub, count))
-        records = [self._record(pub) for pub in coerced]
+        layouts = [self._layout(pub) for pub in coerced]
         with self._lock:
-            rng, inner_job = self._rng.spawn(1)[0], self._inner.fresh().run(coerced)
-        job = PrimitiveJob(self._corrupt, inner_job, records, rng)
+            rng, inner_job = self._rng.spawn(1)[0], self._adapter.run(coerced, RunOptions())
+        job = PrimitiveJob(self._corrupt, inner_job, layouts, rng)
         job._submit()
         return job
 
-    def _record(self, pub: SamplerPub) -> Json:
+    def _layout(self, pub: SamplerPub) -> _Layout:
         measurements = read_measurements(pub.circuit)
         if measurements.steering:
             raise MitigationError(
@@ -83,19 +103,17 @@ class ReadoutNoiseSampler(BaseSamplerV2):
                 "afterwards cannot change a branch. Use `aer_noise_model` for this circuit."
             )
         registers = read_registers(pub.circuit, measurements)
-        labels = tuple(measurements.labels[clbit] for _, clbits in registers for clbit in clbits)
-        self._model._require(labels)
+        labels = select(measurements.labels, [clbit for _, own in registers for clbit in own])
         sizes = [(name, len(clbits)) for name, clbits in registers]
-        return {"registers": sizes, "qubits": labels, "points": pub.size, "shape": pub.shape}
+        return _Layout(sizes, pub.shape, self._model._channel(labels))
 
     def _corrupt(
-        self, inner_job: Any, records: list[Json], rng: np.random.Generator
+        self, inner_job: Any, layouts: list[_Layout], rng: np.random.Generator
     ) -> PrimitiveResult:
         result, pubs = inner_job.result(), []
-        for record, pub in zip(records, result):
-            words = TaggedResult(None, pub, None, {}).words(record["registers"], record["points"])
-            channel = self._model._channel(record["qubits"])
+        for (registers, shape, channel), pub in zip(layouts, result):
+            words = TaggedResult(None, pub).words(registers, math.prod(shape))
             ideal = bits.unpack(words.reshape(-1, words.shape[2]), channel.width)
             noisy = bits.pack(channel.corrupt(ideal, rng)).reshape(words.shape)
-            pubs.append(SamplerPubResult(to_data(record, noisy), pub.metadata))
+            pubs.append(SamplerPubResult(to_data(registers, shape, noisy), pub.metadata))
         return PrimitiveResult(pubs, result.metadata)

@@ -6,32 +6,71 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+from qiskit.primitives import PrimitiveResult, PubResult
+
+from qiskit_rem._types import Json
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.limits import MAX_FILE_BYTES
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.decode import model_from_json
+from qiskit_rem.models.reported import is_properties
+from qiskit_rem.models.tensor_product import TensorProductModel
+from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.storage import other_tools
+from qiskit_rem.storage.downloads import job_from_folder, job_from_half, job_from_zip
 from qiskit_rem.storage.ibm_csv import read_ibm_csv
-from qiskit_rem.storage.mthree import read_mthree
-from qiskit_rem.storage.text import decode
+from qiskit_rem.storage.ibm_job import is_info
+from qiskit_rem.storage.ibm_results import is_result
+from qiskit_rem.storage.mthree import is_mthree, read_mthree
+from qiskit_rem.storage.results import result_from_json, result_to_json
+from qiskit_rem.storage.text import check_size, decode, naming_damage, parse_json, read_file
 
 FORMAT = "qiskit_rem"
-VERSION = 1
+VERSION = 2
 
 
-def save(item: Calibration | ReadoutModel, path: str | os.PathLike[str]) -> None:
-    """Write a calibration or a model as JSON that :func:`load` restores exactly.
+def save(
+    item: Calibration | ReadoutModel | PrimitiveResult | PubResult | Distribution,
+    path: str | os.PathLike[str],
+) -> None:
+    """Write an item as JSON that :func:`load` restores exactly.
 
-    The file is replaced in one step, so a failure leaves any earlier one whole.
+    The file is replaced in one step, so a failure leaves any earlier file whole.
+
+    Args:
+        item: A calibration, a model, a distribution, or a sampler's or estimator's result or one
+            PUB of it. A wrapper's result keeps its raw and mitigated data, model, qubits and
+            metadata.
+        path: Where to write.
+
+    Raises:
+        MitigationError: The item is of another kind, or would take over 1 GiB.
+        OSError: The file cannot be written.
+
+    >>> import pathlib, tempfile
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rem.save(model, pathlib.Path(folder, "model.json"))
+    ...     rem.load(pathlib.Path(folder, "model.json")) == model
+    True
     """
-    if not isinstance(item, Calibration | ReadoutModel):
+    # What the first version can hold is still written in it, so that older releases can read it.
+    if isinstance(item, Calibration):
+        content = {"version": 1 if item.readings == 1 else 2, "calibration": item._to_json()}
+    elif isinstance(item, ReadoutModel):
+        content = {"version": 1, "model": item._to_json()}
+    elif isinstance(item, PrimitiveResult | PubResult | Distribution):
+        content = {"version": 2, "result": result_to_json(item)}
+    else:
+        advice = " Save its `result()`." if hasattr(item, "result") else ""
         raise MitigationError(
-            f"Expected a Calibration or a model, then a path; got {type(item).__name__}."
+            f"Expected a Calibration, a model or a result, then a path; got {type(item).__name__}."
+            + advice
         )
-    kind = "calibration" if isinstance(item, Calibration) else "model"
-    document = {"format": FORMAT, "version": VERSION, kind: item._to_json()}
+    document = {"format": FORMAT, **content}
     data = json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
-    _check_size(len(data), "It would take")
+    check_size(len(data), "It would take")
     target = _path(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -48,18 +87,42 @@ def save(item: Calibration | ReadoutModel, path: str | os.PathLike[str]) -> None
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Calibration | ReadoutModel:
-    """Read a file by its content, whatever its name. Nothing in it is executed.
+def load(path: Any) -> Any:
+    """Read a file by its content, whatever its name. Nothing that it names is imported or run.
 
-    Besides what :func:`save` wrote, it reads mthree's two calibration formats and the IBM
-    platform's calibration CSV, each as a :class:`TensorProductModel`.
+    Args:
+        path: The file, or the folder of a downloaded job. A ``BackendProperties`` object or one
+            of qiskit-experiments' readout mitigators is also accepted, and converted.
+
+    Returns:
+        For a file from :func:`save`, the item that was saved. For a job downloaded from the IBM
+        platform (its zip, its folder or either JSON file), a :class:`DownloadedJob`. For IBM's
+        calibration CSV or backend properties, or a calibration by mthree, Ignis or
+        qiskit-experiments, a :class:`ReadoutModel`.
+
+    Raises:
+        MitigationError: The file is damaged, too large or of an unknown kind. The message says
+            what it seems to be.
+        OSError: The file cannot be read.
+
+    >>> import pathlib, tempfile
+    >>> import qiskit_rem as rem
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "table.csv")
+    ...     _ = file.write_text("Qubit,Prob meas1 prep0,Prob meas0 prep1\\n7,0.01,0.04")
+    ...     rem.load(file).error_rates.tolist()
+    [[0.01, 0.04]]
     """
+    if (model := other_tools.model_from_object(path)) is not None:
+        return model
     file = _path(path)
     try:
-        _check_size(file.stat().st_size, "It has")
-        text = decode(file.read_bytes())
-        if text.lstrip().startswith(("{", "[")):
-            return _read_json(text)
+        if file.is_dir():
+            return job_from_folder(file)
+        if (data := read_file(file)).startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return job_from_zip(data)
+        if (text := decode(data)).lstrip().startswith(("{", "[")):
+            return _read_json(parse_json(text), file)
         return read_ibm_csv(text)
     except MitigationError as error:
         raise MitigationError(f"Cannot load {str(file)!r}. {error}") from None
@@ -71,43 +134,45 @@ def _path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _check_size(size: int, verb: str) -> None:
-    if size > MAX_FILE_BYTES:
-        raise MitigationError(
-            f"{verb} {size:,} bytes, over the limit of {MAX_FILE_BYTES:,} for a file."
-        )
+def _read_json(document: Any, file: Path) -> Any:
+    if isinstance(document, dict) and document.get("format") == FORMAT:
+        return _read_own(document)
+    if is_info(document) or is_result(document):
+        return job_from_half(document, file)
+    readers = (
+        ("IBM's backend properties", is_properties, TensorProductModel._from_properties),
+        ("an Ignis calibration", other_tools.is_ignis, other_tools.read_ignis),
+        (
+            "from qiskit-experiments",
+            other_tools.is_experiments_object,
+            other_tools.read_experiments,
+        ),
+        ("an mthree calibration", is_mthree, read_mthree),
+    )
+    for kind, recognises, read in readers:
+        if recognises(document):
+            with naming_damage(f"It seems to be {kind}, but it"):
+                return read(document)
+    fields = f"the fields {list(document)[:5]}" if isinstance(document, dict) else "a list"
+    raise MitigationError(
+        f"It is JSON with {fields}, but neither a qiskit_rem file nor an IBM job, backend "
+        "properties or a calibration by mthree, Ignis or qiskit-experiments. Pass counts to "
+        "`mitigate`, and matrices to `from_matrix` or `from_matrices` of a model."
+    )
 
 
-def _refuse_constant(name: str) -> None:
-    raise ValueError(f"{name} is not a number")
-
-
-def _read_json(text: str) -> Calibration | ReadoutModel:
-    try:
-        document = json.loads(text, parse_constant=_refuse_constant)
-    except (ValueError, RecursionError) as error:
-        raise MitigationError(
-            f"It is damaged or cut short: its JSON is not valid ({error})."
-        ) from None
-    if isinstance(document, list) or "cals" in document:
-        return read_mthree(document)
-    if document.get("format") != FORMAT:
-        raise MitigationError(
-            "It is JSON, but neither a qiskit_rem file nor an mthree calibration."
-        )
+def _read_own(document: Json) -> Any:
     version = document.get("version")
     if type(version) is int and version > VERSION:
         raise MitigationError(
             f"It has format version {version}, newer than the version {VERSION} that this release "
             "reads. Upgrade qiskit_rem."
         )
-    try:
-        if type(version) is not int or version != VERSION:
+    with naming_damage("It"):
+        if type(version) is not int or version < 1:
             raise ValueError(f"its version is {version!r}")
         if "calibration" in document:
             return Calibration._from_json(document["calibration"])
+        if "result" in document:
+            return result_from_json(document["result"])
         return model_from_json(document["model"])
-    except KeyError as error:
-        raise MitigationError(f"It is damaged: the field {error} is missing.") from None
-    except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
-        raise MitigationError(f"It is damaged: {str(error).rstrip('.')}.") from None

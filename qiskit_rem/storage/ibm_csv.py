@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.labels import as_labels, show
+from qiskit_rem.labels import Label, as_labels, make_label, show, split_label
 from qiskit_rem.models.provenance import Provenance
 from qiskit_rem.models.tensor_product import TensorProductModel, rate_matrix
 
@@ -14,6 +14,7 @@ _QUBIT = "Qubit"
 _RATES = ("Prob meas1 prep0", "Prob meas0 prep1")
 _MEAN = "Readout assignment error"
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_NO = ("no", "false", "0")
 _BLANK = ("", "-", "n/a", "na", "nan", "none", "null", "undefined")
 
 
@@ -48,8 +49,17 @@ def read_ibm_csv(text: str) -> TensorProductModel:
         given = [mean, mean]
         warn(f"The table has only {_MEAN!r}, so each qubit's errors are taken as symmetric.")
 
-    rates: dict[int, tuple[float, ...]] = {}
-    unknown = []
+    # Each other kind of measurement has one column, such as "MEASURE_2 error".
+    others = {
+        f"measure_{match[1]}": k
+        for title in header
+        if (match := re.fullmatch(r"measure_(\w+?)error(?:\(?%\)?)?", _plain(title), re.ASCII))
+        if (k := column(title.replace("%", ""))) is not None
+    }
+    working = column("Operational")
+
+    rates: dict[Label, tuple[float, ...]] = {}
+    unknown, faulty = [], []
     filled = max(k for k, name in enumerate(header) if name.strip()) + 1
     for line, row in rows:
         if not any(re.search(r"\d", row[k]) for k in (qubit_column, *given) if k < len(row)):
@@ -62,7 +72,7 @@ def read_ibm_csv(text: str) -> TensorProductModel:
                 f"Line {line} has {len(row)} cells under a header of {len(header)}: the file is "
                 "cut short, or a cell holds an unquoted separator."
             )
-        if len(row) < filled and len(row) - 1 in given:
+        if len(row) < filled and len(row) - 1 in (*given, *others.values()):
             raise MitigationError(f"Line {line} ends in the middle: the file is cut short.")
         match = re.fullmatch(
             r"(?:q|qubit)?(\d{1,9})(?:[.,]0+)?", _plain(row[qubit_column]), re.ASCII
@@ -72,17 +82,25 @@ def read_ibm_csv(text: str) -> TensorProductModel:
                 f"Line {line} has {row[qubit_column]!r} for a qubit. Write 7 or Q7."
             )
         qubit = int(match[1])
-        if any(_plain(row[k]) in _BLANK for k in given):
-            unknown.append(qubit)
+        if working is not None and _plain("".join(row[working : working + 1])) in _NO:
+            faulty.append(qubit)
             continue
-        pair = tuple(_rate(row[k], header[k], line) for k in given)
-        if rates.setdefault(qubit, pair) != pair:
-            raise MitigationError(f"It is ambiguous: line {line} gives qubit {qubit} other rates.")
+        for name, columns in {"measure": given, **{n: [k, k] for n, k in others.items()}}.items():
+            if any(k >= len(row) or _plain(row[k]) in _BLANK for k in columns):
+                unknown += [qubit] if name == "measure" else []
+                continue
+            pair = tuple(_rate(row[k], header[k], line) for k in columns)
+            if rates.setdefault(make_label(qubit, name), pair) != pair:
+                raise MitigationError(
+                    f"It is ambiguous: line {line} gives qubit {qubit} other rates."
+                )
     if not rates:
         raise MitigationError("Its table has no qubit with readout error rates.")
     if unknown:
         warn(f"The table has no readout rates for qubits {show(unknown)}, so the model lacks them.")
-    qubits = sorted(rates)
+    if faulty:
+        warn(f"The table marks qubits {show(faulty)} as not operational, so the model lacks them.")
+    qubits = sorted(rates, key=lambda label: split_label(label)[::-1])
     return TensorProductModel._build(
         as_labels(qubits), [rate_matrix(*rates[q]) for q in qubits], Provenance()
     )

@@ -9,6 +9,12 @@ from qiskit_rem.models.provenance import Provenance, read_time
 from qiskit_rem.models.tensor_product import TensorProductModel
 
 
+def is_mthree(document: Any) -> bool:
+    if isinstance(document, list):
+        return all(isinstance(entry, list | None) for entry in document)
+    return "cals" in document
+
+
 def read_mthree(document: Any) -> TensorProductModel:
     """`cals` has, per physical qubit, null or a matrix [observed][prepared].
 

@@ -1,16 +1,67 @@
-"""Decoding text as editors and spreadsheets save it."""
+"""Reading text as editors and spreadsheets save it, and reporting damage."""
 
 import codecs
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.limits import MAX_FILE_BYTES
 
 _BINARY = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save the sheet as CSV",
+    b"QISKIT": "a QPY file of circuits, which holds no results. Read it with `qiskit.qpy.load`",
+    b"\x93NUMPY": "a NumPy array. Read it with `numpy.load`, and pass it to `from_matrix`",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x80": "a pickle, which is never loaded because it can run code. Use `save`",
 }
+
+
+def check_size(size: int, verb: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise MitigationError(
+            f"{verb} {size:,} bytes, over the limit of {MAX_FILE_BYTES:,} for a file."
+        )
+
+
+def read_file(path: Path) -> bytes:
+    check_size(path.stat().st_size, "It has")
+    return path.read_bytes()
+
+
+@contextmanager
+def naming_damage(subject: str) -> Iterator[None]:
+    """Turn the built-in errors of a reader into one that says that `subject` is damaged."""
+    try:
+        yield
+    except KeyError as error:
+        raise MitigationError(f"{subject} is damaged: the field {error} is missing.") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        if isinstance(error, MitigationError) and str(error).startswith("It"):
+            raise
+        raise MitigationError(f"{subject} is damaged: {str(error).rstrip('.')}.") from None
+
+
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f"{name} is not a number")
+
+
+def parse_json(text: str) -> Any:
+    try:
+        return json.loads(text, parse_constant=_refuse_constant)
+    except (ValueError, RecursionError) as error:
+        raise MitigationError(
+            f"It is damaged or cut short: its JSON is not valid ({error})."
+        ) from None
 
 
 def decode(data: bytes) -> str:

@@ -67,7 +67,7 @@ def test_each_shot_count_gets_its_own_job():
 @pytest.mark.parametrize("twirl", [True, False])
 @pytest.mark.parametrize("limit", [2048, 4096, 5000])
 def test_work_past_the_cap_is_split(monkeypatch, limit, twirl):
-    for module in ("submission", "shot_budget"):
+    for module in ("packing", "layout"):
         monkeypatch.setattr(f"qiskit_rem.execution.{module}.MAX_EXECUTIONS", limit)
     cloud = Cloud(limit=limit)
     sampler = rem.MitigatedSampler(cloud, twirl=twirl, calibration_shots=8000, seed=1)

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from qiskit.transpiler import CouplingMap
 
 import qiskit_rem as rem
-from tests.support import COUNTS, MODEL, RATES
 from tests.calibration.test_fits import CORRELATED, calibration_of
+from tests.support import COUNTS, MODEL, RATES
 
 
 @pytest.fixture

@@ -123,7 +123,8 @@ def _fit_factor(source: Source, group: Sequence[int]) -> Factor:
     sampled = table / shots
     if source.preparation is None:
         return DenseFactor(sampled, shots)
-    return DenseFactor(_stochastic(source.remove_preparation(sampled, group)), shots, sampled)
+    corrected = _stochastic(source.remove_preparation(sampled, group))
+    return DenseFactor(corrected, shots / source.noise_factor(group), sampled)
 
 
 def _fit_syndromes(source: Source, group: Sequence[int]) -> Factor:
@@ -149,6 +150,7 @@ def _fit_syndromes(source: Source, group: Sequence[int]) -> Factor:
             f"qubits, got {len(group)}. Fit 'auto', 'tpn' or 'clusters'."
         )
     corrected = source.remove_preparation(factor.vector()[None], group)
+    shots /= float(source.noise_factor(group)[0])
     return SyndromeFactor.from_vector(_stochastic(corrected.T)[:, 0], shots, factor.vector())
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_rem._types import Floats
+from qiskit_rem.calibration.preparation import PreparationSplit
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_label, show
@@ -22,7 +23,21 @@ class Source(NamedTuple):
     provenance: Provenance
     averaged: bool  # the readings were twirled as they were taken
     twirled: bool  # the model is to be
-    preparation: Floats | None  # (n, 2): the chance that preparing 0, or 1, gave the other
+    preparation: Floats | None = None  # (n, 2): the chance that preparing 0, or 1, gave the other
+    variance_ratio: Floats | None = None  # as in `PreparationSplit`, where that was measured
+
+    def noise_factor(self, positions: Sequence[int]) -> Floats:
+        """By how much a measured preparation error scales the variance of a block's rates.
+
+        There is one factor for each prepared state of the block, or just one if it is twirled.
+        """
+        if self.variance_ratio is None:
+            return np.ones(1)
+        own = self.variance_ratio[list(positions)]
+        if self.twirled:
+            return np.asarray(own[:, 2].mean(keepdims=True))
+        values = (np.arange(1 << len(own))[:, None] >> np.arange(len(own))) & 1
+        return np.asarray(own[np.arange(len(own)), values].mean(axis=1))
 
     def undetermined(self, what: str, positions: Sequence[int], schemes: str) -> MitigationError:
         qubits = show(self.qubits[position] for position in positions)
@@ -43,6 +58,11 @@ class Source(NamedTuple):
         return rows
 
 
+def measured_preparation(split: PreparationSplit) -> Floats:
+    """An X gate carries a wrong start over to the state 1. The cap is for dead qubits."""
+    return np.minimum(split.error, 0.45)[:, None].repeat(2, axis=1)
+
+
 def read_preparation(value: Any, qubits: tuple[Label, ...]) -> Floats | None:
     """Read one rate, or a rate or a pair of them per qubit, as a list or keyed by qubit."""
     if value is None:
@@ -61,6 +81,6 @@ def read_preparation(value: Any, qubits: tuple[Label, ...]) -> Floats | None:
     except (TypeError, ValueError):
         pass
     raise MitigationError(
-        f"preparation_error must be a probability under 0.5, or one for each of the qubits "
-        f"{show(qubits)} as a list or a dict; got {value!r}."
+        f"preparation_error must be 'measured', a probability under 0.5, or one for each of the "
+        f"qubits {show(qubits)} as a list or a dict; got {value!r}."
     )

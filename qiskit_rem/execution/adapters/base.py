@@ -1,64 +1,64 @@
-"""What can be learnt about the wrapped sampler, by its behaviour rather than its import name."""
+"""What the job layer needs to know of any sampler. Subclasses know one kind better."""
 
-import copy
+import inspect
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.primitives import BackendSamplerV2, BaseEstimatorV2, StatevectorSampler
+from qiskit import QuantumCircuit
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 
 from qiskit_rem.circuits.gates import Gates
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.models.provenance import device_name, is_simulator
+from qiskit_rem.models.provenance import device_name, measures_twice
+from qiskit_rem.outcomes.facts import option
 from qiskit_rem.work import Lock
 
-_USUAL_SHOTS = 1024
-# Past this, a simulator given product states is spared its dense state vector.
-_DENSE_QUBITS = 12
+# The default of Qiskit's and Aer's samplers.
+USUAL_SHOTS = 1024
+# Options that change the readout noise, wherever a sampler has them.
+_NOISE_OPTIONS = (
+    "options.execution.init_qubits",
+    "options.execution.rep_delay",
+    "options.experimental",
+    "options.run_options.init_qubits",
+    "options.run_options.rep_delay",
+)
 
 
-def _option(owner: Any, path: str) -> Any:
-    for name in path.split("."):
-        owner = owner.get(name) if isinstance(owner, dict) else getattr(owner, name, None)
-    return owner
+class RunOptions(NamedTuple):
+    """How one job is to differ from what the sampler's own options say."""
 
-
-def sampler_for(backend: BackendV2, seed: int | None, product_qubits: int = 0) -> Any:
-    """IBM's backends run through IBM's sampler only, and all others through their own `run`."""
-    if type(backend).__module__.startswith("qiskit_ibm_runtime") and not is_simulator(backend):
-        from qiskit_ibm_runtime import SamplerV2
-
-        return SamplerV2(mode=backend)
-    options: dict[str, Any] = {}
-    if is_simulator(backend):
-        own_seed = _option(backend, "options.seed_simulator")
-        options["seed_simulator"] = seed if own_seed is None else own_seed
-        automatic = _option(backend, "options.method") in (None, "automatic")
-        automatic = automatic and "basic_provider" not in type(backend).__module__
-        if product_qubits > _DENSE_QUBITS and automatic:
-            options["run_options"] = {"method": "matrix_product_state"}
-    return BackendSamplerV2(backend=backend, options=options)
+    randomizations: int | None = None  # per row, where the sampler twirls
+    own_twirl: bool = False  # the sampler's measurement twirling is to be off
+    dry_run: bool = False
+    stream: int = 0  # sets a seeded simulator's random numbers apart from those of other callers
 
 
 class SamplerAdapter:
     """A SamplerV2. Its options are read anew each time, since users change them between runs."""
 
-    def __init__(self, sampler: Any, seed: int | None = None, product_qubits: int = 0) -> None:
-        if isinstance(sampler, BackendV2):
-            sampler = sampler_for(sampler, seed, product_qubits)
-        if isinstance(sampler, BaseEstimatorV2 | type) or not callable(
-            getattr(sampler, "run", None)
-        ):
-            raise MitigationError(
-                f"Expected a SamplerV2 or a BackendV2, got {type(sampler).__name__}. An estimator "
-                "cannot be wrapped, since mitigation needs its shots: pass a sampler."
-            )
-        if hasattr(sampler, "_mitigator"):
-            raise MitigationError(
-                "The sampler is already mitigated, and a second pass would over-correct. Pass "
-                "the one inside it, `sampler.inner`."
-            )
+    # The time of a job is this machine's, and grows with every row.
+    local = False
+    # Each qubit's errors are independent of all other qubits.
+    independent = False
+    # A qubit's errors may depend on the state of one that is not measured.
+    crosstalk = True
+    # Whether a simulator has noise beyond readout, which makes each row expensive.
+    gate_noise = False
+    # Whether the sampler twirls measurements itself, and whether that reaches mid-circuit ones.
+    twirls = False
+    twirls_mid_circuit = False
+    # Every PUB of a job gets the same random numbers.
+    repeats_stream = False
+    # A result can be read only once.
+    private = False
+    max_rows: int | None = None
+    max_seconds: float | None = None
+
+    def __init__(self, sampler: Any) -> None:
         self.sampler = sampler
         backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
         if callable(backend) and not isinstance(backend, BackendV2):
@@ -69,93 +69,105 @@ class SamplerAdapter:
 
     @property
     def default_shots(self) -> int:
-        for path in ("default_shots", "options.default_shots"):
-            if isinstance(shots := _option(self.sampler, path), Integral):
+        for path in ("options.default_shots", "default_shots"):
+            if isinstance(shots := option(self.sampler, path), Integral):
                 return int(shots)
-        return 4096 if _option(self.sampler, "options.twirling") else _USUAL_SHOTS
+        return USUAL_SHOTS
 
     @property
-    def twirls(self) -> bool:
-        """Whether it twirls measurements itself. IBM's older sampler ignores that locally."""
-        if _option(self.sampler, "options.twirling.enable_measure") is not True:
-            return False
-        legacy = (
-            type(self.sampler).__module__.startswith("qiskit_ibm_runtime") and not self._is_client
-        )
-        return not (legacy and is_simulator(self.backend))
+    def chosen_shots(self) -> int | None:
+        """The default shots, if the user has evidently set them."""
+        return None if self.default_shots == USUAL_SHOTS else self.default_shots
 
     @property
     def measures_once(self) -> bool:
-        """Whether it refuses gates after a measurement."""
-        return isinstance(self.sampler, StatevectorSampler) or bool(
-            getattr(self.sampler, "_measures_once", False)
-        )
+        """Whether it refuses anything that follows a measurement."""
+        return self.backend is not None and not measures_twice(self.backend)
 
-    @property
-    def repeats_stream(self) -> bool:
-        """Whether every PUB of a job gets the same random numbers."""
-        return self._is_client and self._seed() is not None
+    def noise_settings(self) -> str:
+        """Text that changes whenever an option that affects the readout noise does."""
+        values = [option(self.sampler, path) for path in _NOISE_OPTIONS]
+        return repr([*values, getattr(self.backend, "calibration_id", None)])
 
-    @property
-    def _is_client(self) -> bool:
-        return hasattr(self.sampler, "finalize_options")
+    def reported_error(self, qubit: int, instruction: str) -> float | None:
+        """The error rate that the backend's target gives for a measurement."""
+        target = getattr(self.backend, "target", None)
+        if target is None or instruction not in target:
+            return None
+        error: float | None = getattr(target[instruction].get((qubit,)), "error", None)
+        return error
 
-    def executions(self, shots: int) -> int:
-        """An upper bound on what one row costs, since IBM's twirling rounds the shots up."""
-        twirling = _option(self.sampler, "options.twirling")
-        if not (self.twirls or _option(twirling, "enable_gates") is True):
-            return shots
-        rounds, each = (
-            _option(twirling, k) for k in ("num_randomizations", "shots_per_randomization")
-        )
-        if isinstance(rounds, int) and isinstance(each, int):
-            return max(rounds * each, shots)
-        return shots + max(value for value in (rounds, each, 64) if isinstance(value, int))
+    def randomizations(self, shots: int) -> tuple[int, int] | None:
+        """How many twirls of how many shots each the sampler would make of `shots`, if any."""
+        return None
 
-    def check_options(self) -> None:
-        kind = _option(self.sampler, "options.execution.meas_type")
-        level = _option(self.sampler, "options.run_options.meas_level")
+    def wanted_randomizations(self, shots: int, own_twirl: bool) -> int | None:
+        """How many twirls a wrapped circuit should get over all its rows, if any."""
+        return None
+
+    def shots_returned(self, shots: int) -> int:
+        """The shots that a PUB gets, where the sampler's options override those asked for."""
+        return shots
+
+    def needs_binding(self, circuit: QuantumCircuit) -> bool:
+        """Whether the circuit's parameters must be bound before it is sent."""
+        return False
+
+    def check(self, circuits: Sequence[QuantumCircuit], dry_run: bool) -> None:
+        """Refuse options and circuits that would fail after submission."""
+        kind = option(self.sampler, "options.execution.meas_type")
+        level = option(self.sampler, "options.run_options.meas_level")
         if (isinstance(kind, str) and kind != "classified") or level not in (None, 2):
             raise MitigationError(
                 f"Mitigation needs classified bits, but the sampler has meas_type {kind!r} and "
                 f"meas_level {level!r}. Set meas_type to 'classified'."
             )
+        if dry_run and "dry_run" not in inspect.signature(self.sampler.run).parameters:
+            raise MitigationError(
+                f"{type(self.sampler).__name__} has no dry run. Use `plan` to see what a job costs."
+            )
 
-    def _seed(self) -> int | None:
-        paths = ["options.simulator.seed_simulator"] if is_simulator(self.backend) else []
-        paths += ["seed", "options.seed_simulator", "options.run_options.seed_simulator"]
-        seeds = [_option(self.sampler, path) for path in paths]
-        if not self._is_client:
-            seeds.append(_option(self.backend, "options.seed_simulator"))
-        return next((int(seed) for seed in seeds if isinstance(seed, Integral)), None)
+    def warnings(self) -> list[str]:
+        for group in ("options.execution", "options.run_options"):
+            reset, delay = (
+                option(self.sampler, f"{group}.{k}") for k in ("init_qubits", "rep_delay")
+            )
+            if reset is False or delay == 0:
+                return [
+                    f"With init_qubits={reset} and rep_delay={delay}, a shot can start where the "
+                    "last one ended. Shots are then not independent, and neither the calibration "
+                    "nor the error bars hold. Keep init_qubits on, and the default rep_delay."
+                ]
+        return []
 
-    def fresh(self, purpose: int = 0) -> Any:
-        """The sampler for the next job: a copy with a seed derived from its own, if it has one.
+    def with_rep_delay(self, rep_delay: float) -> "SamplerAdapter":
+        raise MitigationError(f"{type(self.sampler).__name__} has no rep_delay to set.")
 
-        A seeded simulator repeats its random numbers in every job, and `StatevectorSampler` in
-        every row. Calibration and experiment would share their noise, and look too accurate.
+    def snapshot(self) -> "SamplerAdapter":
+        """An adapter that keeps today's options, where they can be copied."""
+        return self
+
+    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> Any:
+        """Submit one job. This is the only call that costs anything."""
+        extra = {"dry_run": True} if options.dry_run else {}
+        return self._sampler_for(options).run(pubs, shots=pubs[0].shots if pubs else None, **extra)
+
+    def _sampler_for(self, options: RunOptions) -> Any:
+        return self.sampler
+
+    def _next_stream(self, seed: Any, options: RunOptions) -> np.random.Generator | None:
+        """New random numbers for the next job of a simulator with this seed, if it has one.
+
+        A seeded simulator repeats its random numbers in every job. Calibration and experiment
+        would share their noise, and look too accurate.
         """
-        seed, sampler = self._seed(), self.sampler
-        if seed is None:
-            return sampler
+        if not isinstance(seed, Integral):
+            return None
         with self._lock:
             self._jobs += 1
-            rng = np.random.default_rng([abs(seed), purpose, self._jobs])
-        derived, clone = int(rng.integers(2**31 - 2**28)), copy.copy(sampler)
-        if isinstance(sampler, StatevectorSampler):
-            clone._seed = rng
-        elif _option(sampler, "options.simulator") is not None:
-            name = "options" if "options" in vars(sampler) else "_options"
-            setattr(clone, name, copy.deepcopy(sampler.options))
-            clone.options.simulator.seed_simulator = derived
-        elif not purpose and not type(sampler).__module__.startswith("qiskit"):
-            # Rows of one job differ already, and a subclass may keep state that a copy would lose.
-            return sampler
-        elif isinstance(sampler, BackendSamplerV2):
-            clone._options = copy.copy(sampler.options)
-            clone.options.seed_simulator = derived
-        elif any(kind.__module__.startswith("qiskit_aer") for kind in type(sampler).__mro__):
-            clone._seed = derived
-        else:
-            return sampler
-        return clone
+            return np.random.default_rng([abs(int(seed)), options.stream, self._jobs])
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """Aer adds to a seed for each circuit, and the sum must fit 31 bits."""
+    return int(rng.integers(2**31 - 2**28))

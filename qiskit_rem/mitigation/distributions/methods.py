@@ -18,7 +18,7 @@ from qiskit_rem.arguments import (
     make_rng,
 )
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label
+from qiskit_rem.labels import Label, select
 from qiskit_rem.limits import MAX_VECTOR_BITS
 from qiskit_rem.mitigation.averages import read_averages
 from qiskit_rem.mitigation.distributions.auto import auto
@@ -171,7 +171,7 @@ def run_method(
     narrowed = len(kept) < width
 
     if narrowed:
-        labels = tuple(labels[bit] for bit in kept)
+        labels = select(labels, kept)
     channel, seen = model._channel(labels), bits.take(words, kept) if narrowed else words
     check_feasible(method, channel, options)
     averages = read_averages(seen, counts, channel)

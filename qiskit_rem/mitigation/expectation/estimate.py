@@ -8,7 +8,7 @@ import numpy as np
 from qiskit_rem._types import Floats, Seed, Words
 from qiskit_rem.arguments import make_rng
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label
+from qiskit_rem.labels import Label, select
 from qiskit_rem.mitigation.averages import read_averages
 from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
 from qiskit_rem.mitigation.expectation.monte_carlo import sample_moments
@@ -137,7 +137,7 @@ def support_misfit(
     kept = sorted(bit for part in parts if set(part.bits) & set(support) for bit in part.bits)
     if not kept:
         return Misfit()
-    own = model._without_dead(labels[bit] for bit in kept)
+    own = model._without_dead(select(labels, kept))
     channel = model._channel(own)
     words = outcomes.words if len(kept) == outcomes.width else bits.take(outcomes.words, kept)
     return find_misfit(read_averages(words, outcomes.counts, channel), channel, own)

@@ -23,6 +23,8 @@ class Moments:
     raw_variance: float = 0.0
     variance_bound: float = 0.0
     gradients: dict[int, Floats] = field(default_factory=dict)
+    # Each distinct string's mitigated and raw value, where those are exact. Sums leave it out.
+    by_string: tuple[Floats, Floats] | None = None
 
     def add_gradient(self, part: Part, gradient: Floats) -> None:
         if part.source is not None:
@@ -66,4 +68,5 @@ def shot_moments(mitigated: Floats, raw: Floats, counts: Floats, largest: float)
         *mean_and_variance(mitigated, counts, largest),
         *mean_and_variance(raw, counts, largest),
         largest**2 / max(float(counts.sum()), 1.0),
+        by_string=(mitigated, raw),
     )

@@ -1,0 +1,127 @@
+"""Telling wrong starts from misreadings, by reading each qubit several times.
+
+A qubit's readings follow a hidden Markov model with two states. Its parameters are the chance of
+being in 1 at the first reading, for each prepared value; the two chances of a misreading; and the
+two chances of a flip between readings.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Words
+from qiskit_rem.outcomes import bits
+
+# Three readings are the fewest that fix the parameters. The work grows as 4^readings.
+FEWEST_READINGS, MOST_READINGS = 3, 5
+_MOST_STEPS, _TOLERANCE = 500, 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class PreparationSplit:
+    """What repeated readings say of each qubit. Every array has one row per qubit.
+
+    Attributes:
+        error: The chance of starting in the wrong state.
+        std_error: The standard error of that.
+        misreadings: Shape (n, 2): P(1|0) and P(0|1) of the first reading, without wrong starts.
+        flips: Shape (n, 2): the chance of going from 0 to 1, and from 1 to 0, between readings.
+        variance_ratio: Shape (n, 3): the variance of P(1|0), of P(0|1) and of their mean once
+            `error` is taken out, over the variance of the same rate as first read.
+    """
+
+    error: Floats
+    std_error: Floats
+    misreadings: Floats
+    flips: Floats
+    variance_ratio: Floats
+
+
+def count_patterns(prepared: Words, observed: Words, width: int) -> Floats:
+    """Shots by [qubit, prepared value, pattern of readings], the first reading lowest.
+
+    `observed` has the shape (readings, shots, words).
+    """
+    size = 1 << len(observed)
+    table = np.empty((width, 2 * size))
+    for bit in range(width):
+        codes = sum(bits.column(words, bit).astype(int) << k for k, words in enumerate(observed))
+        table[bit] = np.bincount(codes + size * bits.column(prepared, bit), minlength=2 * size)
+    return table.reshape(width, 2, size)
+
+
+def _events(readings: int) -> Floats:
+    """How often each of the six parameters' events fails, and happens: twelve rows.
+
+    A column stands for a prepared value, a pattern of readings, and a path of true states.
+    """
+    values = (np.arange(1 << readings)[:, None] >> np.arange(readings)) & 1
+    read, true = values[:, None], values[None]
+    events = np.zeros((6, 2, 2, len(values), len(values)))
+    for state in (0, 1):
+        for happens in (0, 1):
+            events[state, happens, state] = true[..., 0] == happens
+            events[2 + state, happens] = ((true == state) & (read ^ true == happens)).sum(axis=-1)
+            flipped = true[..., :-1] ^ true[..., 1:] == happens
+            events[4 + state, happens] = ((true[..., :-1] == state) & flipped).sum(axis=-1)
+    return events.reshape(12, -1)
+
+
+def _joint(parameters: Floats, events: Floats, size: int) -> Floats:
+    """Shape (n, 2, patterns, paths): the probability of each pattern together with each path."""
+    logs = np.log(np.stack([1 - parameters, parameters], axis=-1)).reshape(-1, 12)
+    return np.asarray(np.exp(logs @ events).reshape(len(logs), 2, size, size))
+
+
+def split_errors(patterns: Floats) -> PreparationSplit:
+    """Fit the model by maximum likelihood, to the table of `count_patterns`.
+
+    Decay during the first reading looks like a start in 0. It takes the same share of a wrong
+    start and of a right one, so with s0 and s1 the chances of being in 1 after preparing 0 and 1,
+    the preparation error is s0 / (s0 + s1). That assumes that reading does not excite the qubit.
+    """
+    size, shots = patterns.shape[2], patterns.sum(axis=2, keepdims=True)
+    events = _events(size.bit_length() - 1)
+    parameters = np.tile([0.02, 0.95, 0.02, 0.02, 0.01, 0.01], (len(patterns), 1))
+    for _ in range(_MOST_STEPS):
+        joint = _joint(parameters, events, size)
+        paths = joint * (patterns / joint.sum(axis=3))[..., None]
+        tallies = (paths.reshape(len(paths), -1) @ events.T).reshape(-1, 6, 2) + 1e-6
+        previous, parameters = parameters, tallies[..., 1] / tallies.sum(axis=2)
+        if np.abs(parameters - previous).max() < _TOLERANCE:
+            break
+    starts = parameters[:, :2].sum(axis=1)
+    error = parameters[:, 0] / starts
+
+    # The delta method. Half a shot keeps a rate that came out as zero from seeming exact.
+    least = 0.5 / shots.sum(axis=1)
+    at = np.clip(parameters, least, 1 - least)
+    joint = _joint(at, events, size)
+    chance, counts = joint.sum(axis=3), events.reshape(6, 2, 2, size, size)
+    scores = (
+        np.einsum("nsyx,ksyx->nksy", joint, counts[:, 1]) / at[..., None, None]
+        - np.einsum("nsyx,ksyx->nksy", joint, counts[:, 0]) / (1 - at[..., None, None])
+    ) / chance[:, None]
+    information = np.einsum("nksy,nlsy,nsy->nkl", scores, scores, chance * shots)
+    slope = np.zeros_like(at)
+    slope[:, 0], slope[:, 1] = (1 - error) / starts, -error / starts
+    by_shot = np.einsum("nk,nkl,nlsy->nsy", slope, np.linalg.pinv(information), scores)
+
+    def variance(influence: Floats) -> Floats:
+        centred = influence - (influence * chance).sum(axis=2, keepdims=True)
+        return np.asarray((centred**2 * chance * shots).sum(axis=(1, 2)))
+
+    # How one shot moves the share of first readings that are wrong, for each prepared value.
+    wrong = (np.arange(size) & 1) ^ np.arange(2)[:, None]
+    first = [wrong * (np.arange(2) == value)[:, None] / shots for value in (0, 1)]
+    contrast = (1 - (wrong * chance).sum(axis=(1, 2)))[:, None, None]
+    scale = 1 / (1 - 2 * np.minimum(error, 0.45))
+    ratios = [
+        scale**2 * variance(rate - contrast * scale[:, None, None] * by_shot) / variance(rate)
+        for rate in (*first, (first[0] + first[1]) / 2)
+    ]
+    seen = (wrong * patterns / shots).sum(axis=2)
+    misreadings = np.maximum(seen - (error * scale * (1 - seen.sum(axis=1)))[:, None], 0)
+    return PreparationSplit(
+        error, np.sqrt(variance(by_shot)), misreadings, parameters[:, 4:], np.column_stack(ratios)
+    )

@@ -1,0 +1,134 @@
+"""What samplers and their jobs return, read once and in one form."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+
+from qiskit_rem._types import Words
+from qiskit_rem.circuits.tags import Tag, read_tag
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.facts import facts_of, option, refuse_mitigated
+
+# A private job's result can be read once, so it is kept for as long as its service lives.
+_PRIVATE_RESULTS: WeakKeyDictionary[Any, dict[str | None, Any]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class TaggedResult:
+    """A PUB's result, with its tag (None if it has none) and what its job reported."""
+
+    tag: Tag | None
+    pub: Any
+    job_id: str | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    job: Any = None
+
+    @property
+    def time(self) -> datetime | None:
+        """When IBM's hardware finished running the job."""
+        return max(run_times(self.metadata), default=None)
+
+    @property
+    def shots(self) -> int:
+        """Of each row."""
+        array = next(iter(self.pub.data.values()), None)
+        return int(array.num_shots) if isinstance(array, BitArray) else 1
+
+    def words(self, registers: Sequence[tuple[str, int]], rows: int) -> Words:
+        """Shape (rows, shots, words): the named registers joined, the first lowest."""
+        fields = dict(self.pub.data.items())
+        arrays = [_checked(fields.get(name), name, size, rows) for name, size in registers if size]
+        joined: Any = arrays[0] if len(arrays) == 1 else BitArray.concatenate_bits(arrays)
+        return bits.from_bit_array(joined).reshape(rows, joined.num_shots, -1)
+
+
+def _checked(array: Any, name: str, size: int, rows: int) -> BitArray:
+    if not isinstance(array, BitArray):
+        raise MitigationError(
+            f"Expected a BitArray for register {name!r}, got {type(array).__name__}. Pass "
+            "the circuits that ran, and keep meas_type 'classified'."
+        )
+    if (array.num_bits, array.size) != (size, rows) or not array.num_shots:
+        raise MitigationError(
+            f"Expected {rows} rows of {size} bits in register {name!r}, but the sampler "
+            f"returned {array.size} rows, {array.num_bits} bits, {array.num_shots} shots."
+        )
+    return array
+
+
+def run_times(metadata: Mapping[str, Any]) -> list[datetime]:
+    """The starts and stops of the spans in which IBM's hardware ran a job, in UTC."""
+    spans = option(metadata, "execution.execution_spans") or option(
+        metadata, "executor.chunk_timing"
+    )
+    times = [option(span, end) for span in spans or () for end in ("start", "stop")]
+    return [t if t.tzinfo else t.replace(tzinfo=UTC) for t in times if isinstance(t, datetime)]
+
+
+def job_id_of(job: Any) -> str | None:
+    return str(job.job_id()) if callable(getattr(job, "job_id", None)) else None
+
+
+def is_private(job: Any) -> bool:
+    return getattr(job, "private", None) is True
+
+
+def fetch(job: Any, **arguments: float) -> Any:
+    """`job.result()`, kept where a second call would fail."""
+    kept: dict[str | None, Any] = {}
+    # IBM's local jobs also spoil a twirled result when it is read twice.
+    if is_private(job) or type(job).__name__ == "LocalRuntimeJob":
+        owner = getattr(job, "_service", None) if is_private(job) else None
+        with contextlib.suppress(TypeError):
+            kept = _PRIVATE_RESULTS.setdefault(owner or job, kept)
+    if (key := job_id_of(job)) not in kept:
+        if (result := job.result(**arguments)) is None:
+            raise MitigationError(
+                f"Job {key} returned no result. A private job's result can be read only once: pass "
+                "the result that was read, in place of the job."
+            )
+        kept[key] = result
+    return kept[key]
+
+
+def read_results(source: Any) -> list[TaggedResult]:
+    """From a sampler's result or job, or a list of them."""
+    if isinstance(source, list | tuple):
+        return [result for item in source for result in read_results(item)]
+    if hasattr(source, "inner_results"):
+        return list(source._submission.usable_results())
+    job = source if callable(getattr(source, "result", None)) else None
+    result = source if job is None else fetch(job)
+    if not isinstance(result, PrimitiveResult | PubResult):
+        raise MitigationError(
+            f"Expected a SamplerV2 result or job, or a list of them, got {type(result).__name__}."
+        )
+    pubs = [result] if isinstance(result, PubResult) else list(result)
+    for pub in pubs:
+        refuse_mitigated(facts_of(pub))
+        if "evs" in pub.data:
+            raise MitigationError("This result is an estimator's, and holds no shots to mitigate.")
+    metadata = {} if isinstance(result, PubResult) else result.metadata
+    tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in pubs]
+    return [TaggedResult(tag, pub, job_id_of(job), metadata, job) for tag, pub in zip(tags, pubs)]
+
+
+def sampler_twirled(result: TaggedResult) -> bool | None:
+    """Whether the measurements were twirled, or None where they may have been and nothing tells."""
+    if (own := facts_of(result.pub)).twirled is not None:
+        return own.twirled
+    options = option(result.metadata, "options")
+    server_side = options is None and "execution" in result.metadata
+    if server_side and result.job is not None:
+        # The server's result does not record it. A private job has no inputs.
+        inputs = getattr(result.job, "inputs", None)
+        options = (inputs.get("options") or {}) if inputs else None
+    if options is not None:
+        return option(options, "twirling.enable_measure") is True
+    return None if server_side or own.maybe_twirled else False

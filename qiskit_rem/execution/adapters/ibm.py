@@ -1,0 +1,159 @@
+"""IBM's samplers: the one that prepares jobs on the client, and the older server-side one."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_seed
+from qiskit_rem.execution.adapters.simulators import MaybeAerAdapter
+from qiskit_rem.outcomes.facts import option
+
+_DEFAULT_SHOTS = 4096
+# IBM's rule where both twirling counts are "auto".
+_AUTO_RANDOMIZATIONS, _AUTO_SHOTS_EACH = 32, 64
+# So few random masks leave a large scatter, and more of them cost no executions.
+_MOST_MASKS, _SHOTS_PER_MASK = 512, 16
+
+
+class IBMAdapter(MaybeAerAdapter):
+    """Each job runs on a copy of the sampler, so that the user's options never change."""
+
+    def __init__(self, sampler: Any) -> None:
+        super().__init__(sampler)
+        self._client = hasattr(sampler, "finalize_options")
+        self.twirls_mid_circuit = self._client
+
+    def _option(self, path: str, kind: type | tuple[type, ...]) -> Any:
+        """None for the runtime's "Unset" and "auto"."""
+        value = option(self.sampler.options, path)
+        return value if isinstance(value, kind) else None
+
+    def _enabled(self, name: str) -> bool:
+        # The server-side sampler ignores twirling on a simulator.
+        return bool(self._option(f"twirling.{name}", bool)) and (self._client or not self.local)
+
+    def _counts(self) -> tuple[int | None, int | None]:
+        names = ("num_randomizations", "shots_per_randomization")
+        rounds, each = (self._option(f"twirling.{name}", int) for name in names)
+        return rounds, each
+
+    @property
+    def default_shots(self) -> int:
+        return int(self._option("default_shots", int) or _DEFAULT_SHOTS)
+
+    @property
+    def chosen_shots(self) -> int | None:
+        return self.default_shots
+
+    @property
+    def twirls(self) -> bool:  # type: ignore[override]
+        return self._enabled("enable_measure")
+
+    @property
+    def repeats_stream(self) -> bool:  # type: ignore[override]
+        return self._client and self._seed() is not None
+
+    @property
+    def private(self) -> bool:  # type: ignore[override]
+        return not self.local and bool(self._option("environment.private", bool))
+
+    @property
+    def max_seconds(self) -> float | None:  # type: ignore[override]
+        paths = ("max_execution_time", "environment.max_execution_time")
+        limits = [limit for path in paths if (limit := self._option(path, (int, float)))]
+        return None if self.local else min(limits, default=None)
+
+    def randomizations(self, shots: int) -> tuple[int, int] | None:
+        if not (self.twirls or self._enabled("enable_gates")):
+            return None
+        rounds, each = self._counts()
+        if rounds is None:
+            each = each or max(_AUTO_SHOTS_EACH, math.ceil(shots / _AUTO_RANDOMIZATIONS))
+            return math.ceil(shots / each), each
+        return rounds, each or math.ceil(shots / rounds)
+
+    def wanted_randomizations(self, shots: int, own_twirl: bool) -> int | None:
+        counts = self.randomizations(shots)
+        if counts is None or (own_twirl and not self._enabled("enable_gates")):
+            return None
+        if self.twirls and not own_twirl and self._counts() == (None, None):
+            return max(counts[0], min(math.ceil(shots / _SHOTS_PER_MASK), _MOST_MASKS))
+        return counts[0]
+
+    def shots_returned(self, shots: int) -> int:
+        counts = self.randomizations(shots)
+        return shots if counts is None or None in self._counts() else counts[0] * counts[1]
+
+    def check(self, circuits: Sequence[QuantumCircuit], dry_run: bool) -> None:
+        super().check(circuits, dry_run)
+        for circuit in circuits:
+            if _has_box(circuit):
+                raise MitigationError(
+                    f"Circuit {circuit.name!r} holds a box, which IBM's sampler rejects. Put its "
+                    "instructions into the circuit itself."
+                )
+            options = ("twirling.enable_gates", "dynamical_decoupling.enable")
+            clash = [path for path in options if self._option(path, bool)]
+            if clash and self._client and circuit.has_control_flow_op():
+                raise MitigationError(
+                    f"Circuit {circuit.name!r} has control flow, which IBM's sampler rejects while "
+                    f"`options.{clash[0]}` is on. Turn it off."
+                )
+
+    def with_rep_delay(self, rep_delay: float) -> SamplerAdapter:
+        clone = self._clone()
+        clone.options.execution.rep_delay = rep_delay
+        return IBMAdapter(clone)
+
+    def snapshot(self) -> SamplerAdapter:
+        if self.local:
+            return self
+        frozen = copy.copy(self)
+        frozen.sampler = self._clone()
+        return frozen
+
+    def _seed(self) -> int | None:
+        if not self.local:
+            return None
+        seed: int | None = self._option("simulator.seed_simulator", int)
+        # The client-side sampler overrides a seed that is set on the simulator.
+        return (
+            seed
+            if seed is not None or self._client
+            else option(self.backend, "options.seed_simulator")
+        )
+
+    def _clone(self) -> Any:
+        clone = copy.copy(self.sampler)
+        name = "options" if "options" in vars(clone) else "_options"
+        setattr(clone, name, copy.deepcopy(self.sampler.options))
+        return clone
+
+    def run(self, pubs: Sequence[Any], options: RunOptions) -> Any:
+        rng, sampler = self._next_stream(self._seed(), options), self.sampler
+        if rng or options.randomizations or (options.own_twirl and self.twirls):
+            sampler = self._clone()
+        if rng:
+            sampler.options.simulator.seed_simulator = draw_seed(rng)
+        if options.own_twirl and self.twirls:
+            sampler.options.twirling.enable_measure = False
+        if options.randomizations:
+            # IBM applies these counts to every row, so the user's own would multiply the bill.
+            sampler.options.twirling.num_randomizations = options.randomizations
+            sampler.options.twirling.shots_per_randomization = (
+                pubs[0].shots // options.randomizations
+            )
+        extra = {"dry_run": True} if options.dry_run else {}
+        return sampler.run(pubs, shots=pubs[0].shots, **extra)
+
+
+def _has_box(circuit: QuantumCircuit) -> bool:
+    return circuit.has_control_flow_op() and any(
+        instruction.name == "box" or any(map(_has_box, instruction.operation.blocks))
+        for instruction in circuit.data
+        if instruction.is_control_flow()
+    )

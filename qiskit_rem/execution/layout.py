@@ -1,0 +1,125 @@
+"""Laying experiments and a calibration out in rows, so that they share as few jobs as can be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_rem._types import Floats
+from qiskit_rem.circuits.flips import measure_spectators
+from qiskit_rem.circuits.tags import TaggedPub
+from qiskit_rem.execution import branches, shot_budget
+from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.experiment import Experiment, Rows, tagged_pubs
+from qiskit_rem.execution.manifest import BranchRecord, ExperimentRecord, Twirl
+from qiskit_rem.execution.packing import load_of
+from qiskit_rem.execution.shot_budget import CalibrationSize, RowSize
+from qiskit_rem.execution.twirling import draw_masks
+from qiskit_rem.limits import MAX_EXECUTIONS, MAX_INSTRUCTIONS
+from qiskit_rem.outcomes import bits
+
+# An experiment is cut into at most this many rows just to share its job with a calibration.
+_MOST_SHARED_ROWS = 2**14
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """An experiment with its twirl, the number of its model, and the masks that it needs."""
+
+    experiment: Experiment
+    twirl: Twirl
+    model: int
+    spectators: Sequence[int] = ()
+    masks: int = 1
+    steering_errors: Floats | None = None
+
+
+class Joined(NamedTuple):
+    """Rows that suit some experiments, and the states and repeats of a calibration beside them."""
+
+    size: RowSize
+    states: int
+    repeats: int
+
+
+def own_rows(group: Sequence[Arranged], randomizations: int | None) -> RowSize:
+    """For experiments of equal shots. They get equal rows, and so stay in one job."""
+    shots = group[0].experiment.shots
+    rows = max(item.masks for item in group)
+    if any(item.experiment.steering for item in group):
+        rows = max(rows, branches.branch_rows(shots))
+    if rows > 1:
+        rows = shot_budget.rows_for_masks(rows, shots)
+    elif shots > MAX_EXECUTIONS // 2:
+        rows = math.ceil(2 * shots / MAX_EXECUTIONS)
+    return shot_budget.row_size(shots, rows, randomizations)
+
+
+def shared_rows(
+    group: Sequence[Arranged],
+    size: CalibrationSize,
+    randomizations: int | None,
+    adapter: SamplerAdapter,
+) -> Joined | None:
+    """The fewest rows beside which the calibration fits, or None if it needs a job of its own."""
+    shots, rows = group[0].experiment.shots, own_rows(group, randomizations).rows
+    points = sum(len(item.experiment.values) for item in group)
+    most = rows
+    # A simulator takes longer over every row, and nothing over another job.
+    if not adapter.local:
+        busiest = sum(
+            load_of(e.circuit).instructions * len(e.values) for e in (i.experiment for i in group)
+        )
+        most = max(rows, min(_MOST_SHARED_ROWS // points, MAX_INSTRUCTIONS // (2 * busiest)))
+    elif rows == 1:
+        return None
+    while rows <= most:
+        least = shot_budget.spare_shots(size.shots, rows * points)
+        row = shot_budget.row_size(shots, rows, randomizations, least)
+        surplus = max(rows * row.shots - shots, 0) * points
+        if found := size._replace(ceiling=min(size.ceiling, size.affordable - surplus)).in_rows_of(
+            row.shots
+        ):
+            return Joined(row, *found)
+        if row.shots <= least:
+            break
+        rows *= 2
+    return None
+
+
+def lay_out(
+    item: Arranged, index: int, size: RowSize, adapter: SamplerAdapter, rng: np.random.Generator
+) -> tuple[list[TaggedPub], ExperimentRecord]:
+    """The PUBs of experiment number `index`, and its record."""
+    experiment, record = item.experiment, item.experiment.record(item.twirl, item.model)
+    spectators = item.spectators if item.twirl is Twirl.OURS else ()
+    masks = np.zeros((size.rows, len(experiment.labels)), np.uint8)
+    if item.twirl is Twirl.OURS:
+        masks = draw_masks(experiment.labels, len(spectators), item.masks, rng)
+        masks = np.resize(masks, (size.rows, masks.shape[1]))
+    elif item.spectators:
+        circuit = measure_spectators(experiment.circuit, item.spectators)
+        experiment = replace(experiment, circuit=circuit)
+    rows, drawn = Rows(masks, spectators, masks[:, :0], masks[:, :0]), None
+    if item.steering_errors is not None:
+        drawn = branches.draw_shifts(experiment, item.steering_errors, size.rows, rng)
+        undone = branches.draw_undone(len(experiment.steering), size.rows, rng)
+        rows = Rows(rng.permutation(masks), spectators, undone, drawn.shifts)
+        # Every row carries a weight, so none may fall short of the others.
+        record = replace(record, shots=size.rows * size.shots)
+    pubs, order = tagged_pubs(experiment, index, rows, size.shots, adapter.gates)
+    if drawn is not None:
+        shifts = tuple(bits.to_hex(bits.pack(drawn.shifts[order])))
+        strata, chances = (tuple(column[order].tolist()) for column in drawn[1:])
+        labels = branches.steering_labels(experiment)
+        record = replace(record, branches=BranchRecord(labels, shifts, strata, chances))
+    each = size.randomizations and size.shots // size.randomizations
+    return pubs, replace(
+        record,
+        masks=tuple(bits.to_hex(bits.pack(rows.masks[order]))),
+        spectators=len(spectators),
+        balanced=item.twirl is Twirl.OURS,
+        shots_per_randomization=each,
+    )

@@ -1,0 +1,44 @@
+"""What a call of `run` would send."""
+
+from dataclasses import dataclass
+
+from qiskit_rem.execution.packing import PlannedJob, seconds
+
+
+@dataclass(frozen=True, repr=False)
+class JobPlan:
+    """What ``run`` would send, as returned by a wrapper's ``plan``.
+
+    Attributes:
+        executions: Circuits times shots, over all jobs and with the calibration.
+        calibration_executions: The calibration's part of that. It is 0 if one is reused or a
+            model was given.
+        num_jobs: The jobs that the inner sampler would get.
+        branch_overhead: With ``correct_branches``, the largest expected factor by which the
+            correction multiplies the shots that an accuracy needs. Otherwise 1.
+    """
+
+    executions: int
+    calibration_executions: int
+    num_jobs: int
+    branch_overhead: float = 1.0
+
+    @property
+    def seconds(self) -> float:
+        """The usage on IBM's hardware, by IBM's estimate: 2 s per job and 0.35 ms per execution."""
+        return seconds(self.num_jobs, self.executions)
+
+    def __repr__(self) -> str:
+        text = (
+            f"{self.executions:,} executions, {self.calibration_executions:,} of them for "
+            f"calibration, in {self.num_jobs} job{'s' * (self.num_jobs != 1)}: about "
+            f"{self.seconds:,.1f} seconds on IBM's hardware."
+        )
+        overhead = f" Correcting branches has a sampling overhead of {self.branch_overhead:.3g}."
+        return text + overhead * (self.branch_overhead > 1)
+
+
+def plan_of(jobs: tuple[PlannedJob, ...], branch_overhead: float = 1.0) -> JobPlan:
+    total = sum(job.executions for job in jobs)
+    calibration = sum(job.calibration_part().executions for job in jobs)
+    return JobPlan(total, calibration, len(jobs), branch_overhead)

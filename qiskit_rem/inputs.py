@@ -1,0 +1,88 @@
+"""Matching counts, a model and qubits, with whatever the counts remember of how they were taken."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.result import ProbDistribution, QuasiDistribution
+
+from qiskit_rem.circuits.measurements import counts_labels
+from qiskit_rem.errors import warn
+from qiskit_rem.labels import Label, as_bit_labels, moments_of
+from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.suitability import depends_on_twirl
+from qiskit_rem.outcomes.facts import Facts, facts_of, refuse_mitigated
+
+QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
+
+
+class Inputs(NamedTuple):
+    """The form of a model that suits some counts, and the qubit behind each of their bits."""
+
+    model: ReadoutModel
+    labels: tuple[Label | None, ...]
+
+
+def read_inputs(
+    counts: Any, model: ReadoutModel, qubits: QubitsLike, *, needs_shots: bool = False
+) -> Inputs:
+    """`needs_shots` says that an error bar will depend on the number of shots."""
+    model, facts = check_model(model), facts_of(counts)
+    refuse_mitigated(facts)
+    labels = _labels(model, qubits, facts)
+    if facts.twirled:
+        model = model.twirl()
+    elif facts.twirled is False and model.twirled:
+        warn(
+            "The model is twirled, but these shots were not, so any asymmetry of the errors stays "
+            "in the result. Pass a model fitted with twirled=False."
+        )
+    elif facts.maybe_twirled and depends_on_twirl(model):
+        warn(
+            "IBM's sampler randomised these shots, and one PUB does not say whether it twirled "
+            "the measurements. If it did, pass `model.twirl()`. If not, pass the PUB's BitArray. "
+            "`mitigate_result` on the whole result finds out by itself."
+        )
+    if (
+        needs_shots
+        and isinstance(counts, QuasiDistribution | ProbDistribution)
+        and not counts.shots
+    ):
+        warn("This distribution has no `shots`, so the error bar is that of one shot. Set them.")
+    return Inputs(model, labels)
+
+
+def _labels(model: ReadoutModel, qubits: QubitsLike, facts: Facts) -> tuple[Label | None, ...]:
+    if qubits is None:
+        known = facts.qubits is not None and set(facts.qubits) <= {None, *model.qubits}
+        return facts.qubits if known and facts.qubits else model.qubits
+    if isinstance(qubits, QuantumCircuit):
+        measurements = counts_labels(qubits)
+        if measurements.warning:
+            warn(measurements.warning)
+        return as_bit_labels(measurements.labels)
+    labels = as_bit_labels(qubits)
+    if facts.qubits is not None and labels == facts.qubits:
+        return facts.qubits
+    read = [label for label in labels if label is not None]
+    if len(set(read)) < len(read) and moments_of(labels) is None:
+        repeated = {label for label in read if read.count(label) > 1}
+        if any(repeated & set(c) and len(set(c) & set(read)) > 1 for c in model.clusters):
+            warn(
+                "A qubit with correlated errors is read several times, and a list of qubits does "
+                "not say which readings happened together. They are paired in the order of the "
+                "bits. Pass the circuit as `qubits` to pair them by time."
+            )
+    return labels
+
+
+def is_one_per_item(qubits: Any) -> bool:
+    """Whether `qubits` lists several circuits, mappings or lists, and not the qubits of one."""
+
+    def is_whole(entry: Any) -> bool:
+        if isinstance(entry, list | tuple):
+            return not (len(entry) == 2 and isinstance(entry[1], str))
+        return isinstance(entry, QuantumCircuit | Mapping | range | np.ndarray)
+
+    return isinstance(qubits, list | tuple) and bool(qubits) and all(map(is_whole, qubits))

@@ -1,0 +1,90 @@
+"""A job downloaded from the IBM platform: a file that describes it, and one with its result."""
+
+import io
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import PrimitiveResult
+
+from qiskit_rem._types import Json
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.storage.arrays import Unpacker
+from qiskit_rem.storage.ibm_results import read_result
+
+
+def is_info(document: Any) -> bool:
+    return isinstance(document, Mapping) and {"id", "program"} <= set(document)
+
+
+class DownloadedJob:
+    """A sampler job downloaded from the IBM platform, as :func:`load` returns it.
+
+    Pass it to :func:`mitigate_result` or :func:`collect_calibration`. It needs no connection.
+    """
+
+    def __init__(self, result: Json, info: Json | None) -> None:
+        unpacker, self._info = Unpacker(), info or {}
+        self._result = read_result(result, unpacker)
+        inputs = self.inputs or {}
+        if packed := inputs.get("quantum_program", {}).get("circuits"):
+            self._sources: list[str | bytes] = [unpacker.data(packed["b64_data"])]
+        else:
+            given = [pub[0] if isinstance(pub, list) else pub for pub in inputs.get("pubs", ())]
+            given = [c.get("circuit", c) if isinstance(c, Mapping) else c for c in given]
+            self._sources = [
+                c if isinstance(c, str) else unpacker.data(c["__value__"]) for c in given
+            ]
+        if not isinstance(self.backend_name, str | None):
+            raise ValueError("the backend's name is not text")
+
+    def job_id(self) -> str:
+        """Return IBM's id of the job, or "unknown" if only its result was loaded."""
+        return str(self._info.get("id", "unknown"))
+
+    def result(self) -> PrimitiveResult:
+        """Return the sampler's result as it came, not mitigated."""
+        return self._result
+
+    @property
+    def backend_name(self) -> str | None:
+        """The backend that ran the job, if known."""
+        return self._info.get("backend")
+
+    @property
+    def inputs(self) -> Json | None:
+        """The job's parameters as plain JSON, if known. ``"options"`` holds the sampler's."""
+        return self._info.get("params")
+
+    @cached_property
+    def circuits(self) -> tuple[QuantumCircuit, ...]:
+        """The circuits that ran. It is empty if only the result was loaded.
+
+        They are read on first use, by Qiskit's own QPY and OpenQASM readers.
+        """
+        try:
+            return tuple(circuit for source in self._sources for circuit in _read_circuits(source))
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        # A panic in Qiskit's compiled readers is not an `Exception`.
+        except BaseException as error:
+            raise MitigationError(
+                f"The circuits of job {self.job_id()} cannot be read: {error} The file is damaged "
+                "or needs a newer Qiskit. You can also pass the circuits to `mitigate_result`."
+            ) from None
+
+    def __repr__(self) -> str:
+        return f"<DownloadedJob {self.job_id()} on {self.backend_name}: {len(self._result)} PUBs>"
+
+
+def _read_circuits(source: str | bytes) -> list[QuantumCircuit]:
+    from qiskit import qasm2, qasm3, qpy
+
+    if isinstance(source, bytes):
+        return list(qpy.load(io.BytesIO(source)))
+    if "OPENQASM 2" in source:
+        # An empty search path keeps `include` from reading other files.
+        legacy = qasm2.LEGACY_CUSTOM_INSTRUCTIONS
+        return [qasm2.loads(source, include_path=(), custom_instructions=legacy)]
+    return [qasm3.loads(source)]

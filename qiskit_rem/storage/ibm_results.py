@@ -1,0 +1,157 @@
+"""The three JSON forms in which IBM's service gives a sampler's result.
+
+IBM's own `RuntimeDecoder` imports modules and calls classes that the JSON names, so it is not
+used. These readers build arrays, times and Qiskit's result classes, and nothing else.
+"""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+
+from qiskit_rem._types import Array, Json
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import check_width
+from qiskit_rem.outcomes import bits
+from qiskit_rem.storage.arrays import Unpacker
+from qiskit_rem.storage.text import naming_damage
+
+_FLIPS = "measurement_flips."
+_NOT_A_SAMPLERS = "It is the result of {}, not of a sampler, so it holds no shots to mitigate."
+
+
+def is_result(document: Any) -> bool:
+    if not isinstance(document, Mapping):
+        return False
+    first = (
+        document["results"][0]
+        if isinstance(document.get("results"), list) and document["results"]
+        else None
+    )
+    return (
+        document.get("__type__") == "PrimitiveResult"
+        or {"schema_version", "data"} <= set(document)
+        or (isinstance(first, Mapping) and "data" in first and "success" not in document)
+    )
+
+
+def read_result(document: Json, unpacker: Unpacker) -> PrimitiveResult:
+    """Damaged data raises a built-in error."""
+    if "__type__" in document:
+        return _from_qiskit(document["__value__"], unpacker)
+    if "schema_version" in document:
+        return _from_executor(document, unpacker)
+    pubs = [
+        _pub(
+            {name: _hex_samples(entry, unpacker) for name, entry in pub["data"].items()},
+            pub.get("metadata"),
+        )
+        for pub in document["results"]
+    ]
+    spans = document.get("metadata", {}).get("execution", {}).get("execution_spans", ())
+    return PrimitiveResult(pubs, _server_metadata([(a["date"], b["date"]) for a, b, *_ in spans]))
+
+
+def read_plain_result(document: Any) -> PrimitiveResult:
+    """From the dict that IBM's job returns when the circuits came as OpenQASM."""
+    if not is_result(document):
+        raise MitigationError(
+            "Expected a SamplerV2 result or job, or a list of them, got a dict that is not one of "
+            "IBM's results. For counts, use `mitigate`."
+        )
+    with naming_damage("The result"):
+        return read_result(document, Unpacker())
+
+
+def _pub(arrays: Mapping[str, BitArray], metadata: Any) -> SamplerPubResult:
+    if len({array.array.shape[:-1] for array in arrays.values()}) != 1:
+        raise ValueError("the registers of a PUB differ in their shots")
+    shape = next(iter(arrays.values())).shape
+    return SamplerPubResult(DataBin(**arrays, shape=shape), dict(metadata or {}))
+
+
+def _spans(times: list[tuple[Any, Any]]) -> list[Json]:
+    return [
+        {"start": datetime.fromisoformat(start), "stop": datetime.fromisoformat(stop)}
+        for start, stop in times
+    ]
+
+
+def _server_metadata(times: list[tuple[Any, Any]]) -> Json:
+    return {"execution": {"execution_spans": _spans(times)}, "version": 2}
+
+
+def _hex_samples(entry: Any, unpacker: Unpacker) -> BitArray:
+    if not isinstance(entry, Mapping):
+        raise MitigationError(_NOT_A_SAMPLERS.format("an estimator or another program"))
+    samples, width = np.array(entry["samples"], object), entry["num_bits"]
+    check_width(width)
+    unpacker.spend(samples.size * 8 * bits.num_words(width))
+    if not all(sample.startswith("0x") for sample in samples.flat):
+        raise ValueError("a sample is not hexadecimal text")
+    return bits.to_bit_array(bits.from_hex(list(samples.flat), width), width, samples.shape)
+
+
+def _from_qiskit(value: Json, unpacker: Unpacker) -> PrimitiveResult:
+    pubs = []
+    for pub in (entry["__value__"] for entry in value["pub_results"]):
+        data = pub["data"]["__value__"]
+        fields = {name: data["fields"][name] for name in data["field_names"]}
+        if not all(isinstance(f, Mapping) and f["__type__"] == "BitArray" for f in fields.values()):
+            raise MitigationError(
+                _NOT_A_SAMPLERS.format("an estimator or of unclassified readings")
+            )
+        arrays = {
+            name: BitArray(
+                unpacker.array(f["__value__"]["array"]["__value__"]), f["__value__"]["num_bits"]
+            )
+            for name, f in fields.items()
+        }
+        pubs.append(_pub(arrays, pub["metadata"]))
+    metadata = value["metadata"]
+    if "execution" not in metadata:
+        return PrimitiveResult(pubs, metadata)
+    spans = metadata["execution"].get("execution_spans", {}).get("__value__", {}).get("spans", ())
+    times = [
+        tuple(span["__value__"][end]["__value__"] for end in ("start", "stop")) for span in spans
+    ]
+    return PrimitiveResult(pubs, {**metadata, **_server_metadata(times)})
+
+
+def _tensor(entry: Json, unpacker: Unpacker, schema: str) -> Array:
+    if entry["dtype"] != "bool":
+        raise MitigationError(_NOT_A_SAMPLERS.format("a job with unclassified readings"))
+    data, size = unpacker.data(entry["data"], compressed=schema >= "v1"), math.prod(entry["shape"])
+    if len(data) != (size + 7) // 8:
+        raise ValueError("an array does not match its shape")
+    unpacker.spend(size)
+    flat = np.unpackbits(np.frombuffer(data, np.uint8), count=size, bitorder="little")
+    return flat.astype(bool).reshape(entry["shape"])
+
+
+def _from_executor(document: Json, unpacker: Unpacker) -> PrimitiveResult:
+    """What the client-side sampler receives. Twirled arrays have a first axis of randomisations."""
+    if document.get("semantic_role") != "sampler_v2":
+        raise MitigationError(_NOT_A_SAMPLERS.format("an Executor or an estimator"))
+    about, pubs = document["passthrough_data"]["post_processor"], []
+    kept = about.get("circuits_metadata") or [{}] * len(document["data"])
+    for item, circuit_metadata in zip(document["data"], kept, strict=True):
+        schema, arrays = document["schema_version"], {}
+        tensors = {
+            name: _tensor(entry, unpacker, schema) for name, entry in item["results"].items()
+        }
+        metadata = {"circuit_metadata": circuit_metadata or {}}
+        for name in (name for name in tensors if not name.startswith(_FLIPS)):
+            shots = tensors[name] ^ tensors.get(_FLIPS + name, False)
+            if about["twirling"]:
+                metadata["num_randomizations"] = len(shots)
+                shots = np.moveaxis(shots, 0, -3).reshape(*shots.shape[1:-2], -1, shots.shape[-1])
+            arrays[name] = BitArray.from_bool_array(shots, order="little")
+        pubs.append(_pub(arrays, metadata))
+    times = [(span["start"], span["stop"]) for span in document["metadata"].get("chunk_timing", ())]
+    return PrimitiveResult(
+        pubs, {"executor": {"chunk_timing": _spans(times)}, "options": about["options"]}
+    )

@@ -1,0 +1,117 @@
+"""Results as JSON that keeps every type. A value that JSON lacks becomes {"type", "value"}."""
+
+import math
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
+
+from qiskit_rem._types import Json
+from qiskit_rem.errors import warn
+from qiskit_rem.labels import TimedLabels, as_bit_labels, timed
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.decode import model_from_json
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.outcomes.facts import Facts, facts_of, mark
+from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
+from qiskit_rem.storage.arrays import Unpacker, array_to_text
+
+
+def _bit_array(array: Any, num_bits: int, facts: Facts) -> BitArray:
+    result = BitArray(array, num_bits)
+    return result if facts == Facts() else mark(result, facts)
+
+
+def _distribution(words: Any, values: Any, num_bits: int, *rest: Any) -> Distribution:
+    if words.dtype != np.uint64 or words.shape != (*values.shape, bits.num_words(num_bits)):
+        raise ValueError("a distribution's strings do not match its values")
+    return Distribution(words, values, num_bits, *rest)
+
+
+def _mitigated(data: DataBin, metadata: Json, raw: DataBin, found: Any, *rest: Any) -> PubResult:
+    if (list(raw), raw.shape, len(found)) != (list(data), data.shape, data.size):
+        raise ValueError("a PUB's raw and mitigated data do not match")
+    return MitigatedPubResult(data, dict(metadata), raw, found, *rest)
+
+
+# Each kind's type, its parts, and how to build it from them. A subclass comes before its parent.
+_KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
+    "result": (PrimitiveResult, lambda v: (list(v), v.metadata), PrimitiveResult),
+    "mitigated_pub": (
+        MitigatedPubResult,
+        lambda v: (v.data, v.metadata, v.raw, v._distributions, v.model, v.qubits),
+        _mitigated,
+    ),
+    "estimator_pub": (
+        MitigatedEstimatorPubResult,
+        lambda v: (v.data, v.metadata, v.model, v.qubits),
+        MitigatedEstimatorPubResult,
+    ),
+    "sampler_pub": (SamplerPubResult, lambda v: (v.data, v.metadata), SamplerPubResult),
+    "pub": (PubResult, lambda v: (v.data, v.metadata), PubResult),
+    "data": (DataBin, lambda v: (v.shape, dict(v.items())), lambda s, f: DataBin(**f, shape=s)),
+    "bit_array": (BitArray, lambda v: (v.array, v.num_bits, facts_of(v)), _bit_array),
+    "facts": (Facts, lambda v: (v.mitigated, v.twirled, v.qubits), Facts),
+    "distribution": (Distribution, lambda v: v.__reduce__()[1], _distribution),
+    "qubits": (
+        TimedLabels,
+        lambda v: (tuple(v), v.moments),
+        lambda q, m: timed(as_bit_labels(q), m),
+    ),
+    "scalar": (np.generic, lambda v: [np.asarray(v)], lambda array: array[()]),
+    "float": (float, lambda v: [repr(v)], float),
+    "complex": (complex, lambda v: (v.real, v.imag), complex),
+    "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
+    "time": (datetime, lambda v: [v.isoformat()], datetime.fromisoformat),
+    "tuple": (tuple, list, lambda *items: items),
+    "set": (set, list, lambda *items: set(items)),
+    "dict": (Mapping, lambda v: [list(pair) for pair in v.items()], lambda *pairs: dict(pairs)),
+}
+
+
+def result_to_json(result: Any) -> Json:
+    """Models stand once, in a list of their own, since many PUBs share one."""
+    models: dict[int, tuple[int, ReadoutModel]] = {}
+    unknown: set[str] = set()
+
+    def encode(value: Any) -> Any:
+        plain = type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
+        if plain or value is None:
+            return value
+        if isinstance(value, list):
+            return [encode(item) for item in value]
+        if isinstance(value, ReadoutModel):
+            return {"type": "model", "value": models.setdefault(id(value), (len(models), value))[0]}
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return {"type": "array", "value": array_to_text(value)}
+        for name, (kind, parts, _) in _KINDS.items():
+            if isinstance(value, kind):
+                return {"type": name, "value": [encode(part) for part in parts(value)]}
+        unknown.add(type(value).__name__)
+        return repr(value)
+
+    value = encode(result)
+    if unknown:
+        warn(f"Metadata of the types {sorted(unknown)} was saved as text. All else is exact.")
+    return {"value": value, "models": [model._to_json() for _, model in models.values()]}
+
+
+def result_from_json(data: Json) -> Any:
+    """The inverse of `result_to_json`. Damaged data raises a built-in error."""
+    models, unpacker = [model_from_json(model) for model in data["models"]], Unpacker()
+
+    def decode(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return [decode(item) for item in value] if isinstance(value, list) else value
+        if value["type"] == "model":
+            return models[value["value"]]
+        if value["type"] == "array":
+            return unpacker.array(value["value"])
+        return _KINDS[value["type"]][2](*map(decode, value["value"]))
+
+    if not isinstance(result := decode(data["value"]), PrimitiveResult | PubResult | Distribution):
+        raise ValueError("it holds no result")
+    return result
