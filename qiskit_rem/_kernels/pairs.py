@@ -17,6 +17,7 @@ import numpy as np
 from qiskit_rem._kernels.jit import inline, kernel, lowest_bit, popcount
 from qiskit_rem._types import Array, Floats, Ints, Words
 
+# Columns are bounded this many at a time: enough to vectorise, and few enough to share bits.
 CHUNK = 256
 PLANES = 4
 _U = np.uint64
@@ -88,6 +89,133 @@ def _fill_tables(ratio: Floats, rows: Words, i: int, tables: Floats, held: Ints)
                     tables[k, half + v] = tables[k, v] * factor
 
 
+@inline
+def _is_far(
+    product: Product, columns: Columns, row: Words, planes: Words, chunk: int, limit: int
+) -> bool:
+    """Whether one of two cheap bounds puts every string of the chunk beyond the limit."""
+    # Bits that all of a chunk's strings share bound the whole chunk.
+    least = columns.chunk_cost[chunk]
+    for w in range(len(row)):
+        certain = (row[w] & ~columns.chunk_any[chunk, w]) | (~row[w] & columns.chunk_all[chunk, w])
+        least += _cost(certain, planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3])
+    if least <= limit:
+        start, probe = _U(chunk * CHUNK), _U(product.probe_word)
+        x, mask, nearest = row[probe], product.probe_mask, 64
+        for k in range(CHUNK):
+            nearest = min(nearest, popcount((columns.words[probe, start + _U(k)] ^ x) & mask))
+        least = nearest * product.probe_cost + columns.chunk_cost[chunk]
+    return bool(least > limit)
+
+
+@inline
+def _find_near(
+    columns: Columns, row: Words, planes: Words, chunk: int, limit: int, costs: Ints, near: Array
+) -> int:
+    """List in `near` the chunk's columns whose cost is within the limit. Returns their number."""
+    start, words = _U(chunk * CHUNK), columns.words
+    for k in range(CHUNK):
+        costs[k] = columns.cost[start + _U(k)]
+    for w in range(len(row)):
+        x, a, b, c, d = row[w], planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3]
+        for k in range(CHUNK):
+            costs[k] += _cost(words[w, start + _U(k)] ^ x, a, b, c, d)
+    count = 0
+    for base in range(0, CHUNK, 64):
+        hits = _U(0)
+        for k in range(64):
+            hits |= _U(costs[_U(base + k)] <= limit) << _U(k)
+        while hits:
+            near[_U(count)] = start + _U(base) + lowest_bit(hits)
+            count += 1
+            hits &= hits - _U(1)
+    return count
+
+
+@inline
+def _scale_by_tables(
+    words: Words, row: Words, tables: Floats, near: Array, count: int, values: Floats
+) -> None:
+    """Multiply each value by the ratios of the lone bits that differ, a byte at a time."""
+    for w in range(len(row)):
+        x = row[w]
+        for k in range(count):
+            difference, value = words[w, near[k]] ^ x, values[k]
+            for byte in range(8):
+                value *= tables[_U(8 * w + byte), (difference >> _U(8 * byte)) & _U(255)]
+            values[k] = value
+
+
+@inline
+def _scale_by_bits(
+    words: Words, row: Words, ratio: Floats, near: Array, count: int, values: Floats
+) -> None:
+    """The same, a bit at a time."""
+    for w in range(len(row)):
+        x = row[w]
+        for k in range(count):
+            difference = words[w, near[k]] ^ x
+            while difference:
+                bit = lowest_bit(difference)
+                values[k] *= ratio[_U(64 * w) + bit, (x >> bit) & _U(1)]
+                difference &= difference - _U(1)
+
+
+@inline
+def _scale_by_blocks(
+    product: Product,
+    columns: Columns,
+    row: Words,
+    codes: Array,
+    near: Array,
+    count: int,
+    values: Floats,
+) -> None:
+    """Multiply each value by the ratios of the multi-bit blocks that differ."""
+    for w in range(len(row)):
+        for k in range(count):
+            difference = (columns.words[w, near[k]] ^ row[w]) & product.block_mask[w]
+            while difference:
+                bit = _U(64 * w) + lowest_bit(difference)
+                difference &= difference - _U(1)
+                block = _U(product.block_of[bit])
+                mine, theirs = np.int64(codes[block]), np.int64(columns.codes[near[k], block])
+                # A block counts once, at its lowest differing bit.
+                if (mine ^ theirs) & -(mine ^ theirs) == product.place_of[bit]:
+                    entry = mine * product.block_side[block] + theirs
+                    values[k] *= product.block_entries[product.block_start[block] + entry]
+
+
+@kernel
+def _keep_largest(
+    columns: Array, values: Floats, weight: Floats, found: int, threshold: float, most: int
+) -> int:
+    """Move to the front the terms that reach the threshold, raised until `most` are left."""
+    while True:
+        kept, smallest, largest = 0, np.inf, 0.0
+        for k in range(found):
+            term = values[k] * weight[columns[k]]
+            columns[_U(kept)], values[_U(kept)] = columns[k], values[k]
+            kept += term > 0 and term >= threshold
+        found = kept
+        if found <= most:
+            return found
+        for k in range(found):
+            term = values[k] * weight[columns[k]]
+            smallest, largest = min(smallest, term), max(largest, term)
+        if smallest == largest:
+            return most
+        threshold = min(2 * smallest, largest)
+
+
+@kernel
+def _grown(array: Array, used: int, size: int) -> Array:
+    larger = np.empty(size, array.dtype)
+    for k in range(used):
+        larger[k] = array[k]
+    return larger
+
+
 @kernel
 def scan_rows(
     product: Product,
@@ -110,143 +238,57 @@ def scan_rows(
 
     Returns the `most` largest terms of each row: their number, their columns and their M[x, y].
     """
-    num_words, num_columns = columns.words.shape
-    words, weight, ratio, plane = columns.words, columns.weight, product.ratio, product.planes
-    has_blocks = codes.shape[1] > 0
+    (num_words, num_columns), weight, plane = columns.words.shape, columns.weight, product.planes
     planes = np.empty((num_words, PLANES), np.uint64)
-    costs = np.empty(CHUNK, np.int64)
-    near = np.empty(CHUNK, np.uint64)
-    values = np.empty(CHUNK)
-    tables = np.ones((8 * num_words, 256))
-    held = np.full(8 * num_words, -1, np.int64)
+    costs, near, values = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.uint64), np.empty(CHUNK)
+    tables, held = np.ones((8 * num_words, 256)), np.full(8 * num_words, -1, np.int64)
     row_columns = np.empty(num_columns if most else 0, np.uint64)
-    row_values = np.empty(len(row_columns))
-    lengths = np.zeros(len(rows), np.int64)
     out_columns = np.empty(16 * len(rows) if most else 0, np.uint32)
-    out_values = np.empty(len(out_columns))
-    stored = 0
+    row_values, out_values = np.empty(len(row_columns)), np.empty(len(out_columns))
+    lengths, stored = np.zeros(len(rows), np.int64), 0
 
     for i in range(len(rows)):
+        row, own_codes = rows[i], codes[i]
         diagonal = diagonals[i] = _row_diagonal(product, rows, codes, i)
         for w in range(num_words):
             for p in range(PLANES):
-                planes[w, p] = (plane[1, p, w] & rows[i, w]) | (plane[0, p, w] & ~rows[i, w])
+                planes[w, p] = (plane[1, p, w] & row[w]) | (plane[0, p, w] & ~row[w])
         headroom = math.log(abs(diagonal) + 1e-300) + product.slack
         threshold, limit, limit_for = floors[i], radius, -1.0
         total, found, evaluated = 0.0, 0, 0
-
         for chunk in range(num_columns // CHUNK):
             if radius < 0 and threshold != limit_for:
                 limit = math.floor((headroom - math.log(threshold + 1e-300)) / product.unit)
                 limit_for = threshold
-            start = _U(chunk * CHUNK)
-
-            # Bits that all of a chunk's strings share bound the whole chunk.
-            least = columns.chunk_cost[chunk]
-            for w in range(num_words):
-                x = rows[i, w]
-                certain = (x & ~columns.chunk_any[chunk, w]) | (~x & columns.chunk_all[chunk, w])
-                least += _cost(certain, planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3])
-            if least > limit:
+            if _is_far(product, columns, row, planes, chunk, limit):
                 continue
-
-            probe = _U(product.probe_word)
-            x, mask, nearest = rows[i, probe], product.probe_mask, 64
-            for k in range(CHUNK):
-                nearest = min(nearest, popcount((words[probe, start + _U(k)] ^ x) & mask))
-            if nearest * product.probe_cost + columns.chunk_cost[chunk] > limit:
-                continue
-
-            for k in range(CHUNK):
-                costs[k] = columns.cost[start + _U(k)]
-            for w in range(num_words):
-                x = rows[i, w]
-                a, b, c, d = planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3]
-                for k in range(CHUNK):
-                    costs[k] += _cost(words[w, start + _U(k)] ^ x, a, b, c, d)
-            count = 0
-            for base in range(0, CHUNK, 64):
-                hits = _U(0)
-                for k in range(64):
-                    hits |= _U(costs[_U(base + k)] <= limit) << _U(k)
-                while hits:
-                    near[_U(count)] = start + _U(base) + lowest_bit(hits)
-                    values[_U(count)] = diagonal
-                    count += 1
-                    hits &= hits - _U(1)
-
-            if evaluated <= _TABLES_AFTER < evaluated + count:
-                _fill_tables(ratio, rows, i, tables, held)
-            evaluated += count
-            for w in range(num_words):
-                x = rows[i, w]
-                if evaluated > _TABLES_AFTER:
-                    for k in range(count):
-                        difference = words[w, near[k]] ^ x
-                        value = values[k]
-                        for byte in range(8):
-                            value *= tables[
-                                _U(8 * w + byte), (difference >> _U(8 * byte)) & _U(255)
-                            ]
-                        values[k] = value
-                else:
-                    for k in range(count):
-                        difference = words[w, near[k]] ^ x
-                        while difference:
-                            bit = lowest_bit(difference)
-                            values[k] *= ratio[_U(64 * w) + bit, (x >> bit) & _U(1)]
-                            difference &= difference - _U(1)
-                for k in range(count if has_blocks else 0):
-                    difference = (words[w, near[k]] ^ x) & product.block_mask[w]
-                    while difference:
-                        bit = _U(64 * w) + lowest_bit(difference)
-                        difference &= difference - _U(1)
-                        block = _U(product.block_of[bit])
-                        mine = np.int64(codes[i, block])
-                        theirs = np.int64(columns.codes[near[k], block])
-                        # A block counts once, at its lowest differing bit.
-                        if (mine ^ theirs) & -(mine ^ theirs) == product.place_of[bit]:
-                            entry = mine * product.block_side[block] + theirs
-                            values[k] *= product.block_entries[product.block_start[block] + entry]
-
-            if most == 0:
-                for k in range(count):
-                    total += values[k] * weight[near[k]]
-                continue
+            count = _find_near(columns, row, planes, chunk, limit, costs, near)
             for k in range(count):
-                if columns.number[near[k]] != skip[i]:
-                    term = values[k] * weight[near[k]]
+                values[k] = diagonal
+            if evaluated <= _TABLES_AFTER < evaluated + count:
+                _fill_tables(product.ratio, rows, i, tables, held)
+            evaluated += count
+            if evaluated > _TABLES_AFTER:
+                _scale_by_tables(columns.words, row, tables, near, count, values)
+            else:
+                _scale_by_bits(columns.words, row, product.ratio, near, count, values)
+            if len(own_codes):
+                _scale_by_blocks(product, columns, row, own_codes, near, count, values)
+            for k in range(count):
+                term = values[k] * weight[near[k]]
+                if most == 0:
                     total += term
-                    threshold = max(threshold, cutoff * term)
+                elif columns.number[near[k]] != skip[i]:
+                    total, threshold = total + term, max(threshold, cutoff * term)
                     row_columns[_U(found)], row_values[_U(found)] = near[k], values[k]
                     found += 1
-
         sums[i] = total
-        while most:
-            kept = 0
-            for k in range(found):
-                term = row_values[k] * weight[row_columns[k]]
-                row_columns[_U(kept)], row_values[_U(kept)] = row_columns[k], row_values[k]
-                kept += term > 0 and term >= threshold
-            found = kept
-            if found <= most:
-                break
-            smallest, largest = np.inf, 0.0
-            for k in range(found):
-                term = row_values[k] * weight[row_columns[k]]
-                smallest, largest = min(smallest, term), max(largest, term)
-            threshold = min(2 * smallest, largest)
-            if smallest == largest:
-                found = most
+        found = lengths[i] = _keep_largest(row_columns, row_values, weight, found, threshold, most)
         if stored + found > len(out_values):
-            size = 2 * (stored + found)
-            old_columns, old_values = out_columns, out_values
-            out_columns, out_values = np.empty(size, np.uint32), np.empty(size)
-            for k in range(stored):
-                out_columns[k], out_values[k] = old_columns[k], old_values[k]
+            out_columns = _grown(out_columns, stored, 2 * (stored + found))
+            out_values = _grown(out_values, stored, len(out_columns))
         for k in range(found):
             out_columns[_U(stored + k)] = columns.number[row_columns[k]]
             out_values[_U(stored + k)] = row_values[k]
         stored += found
-        lengths[i] = found
     return lengths, out_columns[:stored].copy(), out_values[:stored].copy()

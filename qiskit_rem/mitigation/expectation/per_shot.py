@@ -1,7 +1,7 @@
 """The exact per-shot estimator: the inverse applied to the observable (Bravyi, Eq. 6)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,7 +15,9 @@ from qiskit_rem.models.channel import Part
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 
+# The index into a table of this many bits fits one byte, which makes a pass over the shots quick.
 _TABLE_BITS = 8
+# A table of this many bits takes 32 MB.
 _MOST_PROJECTORS = 22
 
 
@@ -116,53 +118,62 @@ def check_terms(terms: Sequence[Term], parts: Sequence[Part]) -> None:
 
 
 def plan_terms(terms: Sequence[Term], parts: Sequence[Part], width: int) -> Plan:
-    """Columns sum to one, so a term needs only the parts that it touches."""
+    """Tabulate the terms. Columns of A sum to one, so a term needs only the parts it touches."""
     check_terms(terms, parts)
     part_of = {bit: k for k, part in enumerate(parts) for bit in part.bits}
-    wide = {
-        k
-        for k, p in enumerate(parts)
-        if isinstance(p.factor, SyndromeFactor) and not p.factor.compact
-    }
-
-    def size(group: Sequence[int] | set[int]) -> int:
-        return sum(parts[k].factor.size for k in group)
-
-    def tabulate(group: Sequence[int], members: Sequence[Term]) -> Table:
-        order = [bit for k in group for bit in parts[k].bits]
-        return Table([Axis(parts[k]) for k in group], sum(_diagonal(t, order) for t in members))  # type: ignore[arg-type]
-
-    constant, products = 0.0, []
-    # Small terms share tables, since a pass over the shots costs the same for any table.
-    shared: list[tuple[set[int], list[Term]]] = []
     touched = [(sorted({part_of[bit] for bit in term.letters}), term) for term in terms]
+    constant, products, small = 0.0, [], []
     for group, term in sorted(touched, key=lambda entry: entry[0]):
-        if not group:
+        own = [parts[k] for k in group]
+        if not own:
             constant += term.coefficient
-        elif wide.isdisjoint(group) and (len(group) == 1 or size(group) <= _TABLE_BITS):
-            if not shared or size(shared[-1][0] | set(group)) > max(
-                _TABLE_BITS, size(shared[-1][0])
-            ):
-                shared.append((set(), []))
-            shared[-1][0].update(group)
-            shared[-1][1].append(term)
+        elif not any(map(_is_wide, own)) and (len(own) == 1 or _size(own) <= _TABLE_BITS):
+            small.append((group, term))
         else:
-            chunks: list[list[int]] = []
-            for k in group:
-                if not chunks or size([*chunks[-1], k]) > _TABLE_BITS:
-                    chunks.append([])
-                chunks[-1].append(k)
-            pieces = [term] + [Term(1.0, term.letters)] * (len(chunks) - 1)
-            products.append(
-                [
-                    _measured_table(parts[chunk[0]], piece)
-                    if chunk[0] in wide
-                    else tabulate(chunk, [piece])
-                    for chunk, piece in zip(chunks, pieces)
-                ]
-            )
-    products += [[tabulate(sorted(group), members)] for group, members in shared]
-    return Plan(constant, products, width)
+            products.append(_split_term(term, own))
+    return Plan(constant, products + [[table] for table in _shared_tables(small, parts)], width)
+
+
+def _size(parts: Iterable[Part]) -> int:
+    return sum(part.factor.size for part in parts)
+
+
+def _is_wide(part: Part) -> bool:
+    return isinstance(part.factor, SyndromeFactor) and not part.factor.compact
+
+
+def _tabulate(parts: Sequence[Part], terms: Sequence[Term]) -> Table:
+    order = [bit for part in parts for bit in part.bits]
+    return Table(
+        [Axis(part) for part in parts], reduce(np.add, (_diagonal(t, order) for t in terms))
+    )
+
+
+def _shared_tables(small: Sequence[tuple[list[int], Term]], parts: Sequence[Part]) -> list[Table]:
+    """Small terms share tables, since a pass over the shots costs the same for any table."""
+    shared: list[tuple[set[int], list[Term]]] = []
+    for group, term in small:
+        last = shared[-1][0] if shared else set()
+        room = max(_TABLE_BITS, _size(parts[k] for k in last))
+        if not shared or _size(parts[k] for k in last.union(group)) > room:
+            shared.append((set(), []))
+        shared[-1][0].update(group)
+        shared[-1][1].append(term)
+    return [_tabulate([parts[k] for k in sorted(group)], members) for group, members in shared]
+
+
+def _split_term(term: Term, parts: Sequence[Part]) -> list[Table]:
+    """A large term as a product of tables. The first of them carries its coefficient."""
+    chunks: list[list[Part]] = []
+    for part in parts:
+        if not chunks or _size([*chunks[-1], part]) > _TABLE_BITS:
+            chunks.append([])
+        chunks[-1].append(part)
+    pieces = [term] + [Term(1.0, term.letters)] * (len(chunks) - 1)
+    return [
+        _measured_table(chunk[0], piece) if _is_wide(chunk[0]) else _tabulate(chunk, [piece])
+        for chunk, piece in zip(chunks, pieces)
+    ]
 
 
 def _diagonal(term: Term, order: Sequence[int]) -> Floats:
