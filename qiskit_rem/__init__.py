@@ -25,6 +25,7 @@ from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.models.truncated import TruncatedModel
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.estimate import Estimate
+from qiskit_rem.outcomes.intervals import Intervals
 from qiskit_rem.plots.device import plot_device
 from qiskit_rem.plots.noise import plot_correlations, plot_error_rates, plot_response_matrix
 from qiskit_rem.plots.outcomes import plot_distribution
@@ -35,6 +36,7 @@ from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
 from qiskit_rem.primitives.retrieve import mitigate_result
 from qiskit_rem.primitives.sampler import MitigatedSampler
+from qiskit_rem.resampling import bootstrap
 from qiskit_rem.simulation.aer import aer_noise_model, readout_simulator
 from qiskit_rem.simulation.sampler import ReadoutNoiseSampler
 from qiskit_rem.storage.files import load, save
@@ -53,6 +55,7 @@ __all__ = [
     "DownloadedJob",
     "Estimate",
     "FullModel",
+    "Intervals",
     "JobPlan",
     "MitigatedEstimator",
     "MitigatedEstimatorPubResult",
@@ -66,6 +69,7 @@ __all__ = [
     "TensorProductModel",
     "TruncatedModel",
     "aer_noise_model",
+    "bootstrap",
     "calibrate",
     "calibration_shots_needed",
     "collect_calibration",

@@ -13,12 +13,14 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.inputs import Inputs, QubitsLike, is_one_per_item, read_inputs
 from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
+from qiskit_rem.mitigation.distributions.perturbative import DOUBTFUL_RESIDUAL
 from qiskit_rem.mitigation.expectation.estimate import (
     function_moments,
     range_warning,
     support_misfit,
     term_moments,
 )
+from qiskit_rem.mitigation.expectation.series import series_probability
 from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import (
     ObservableLike,
@@ -262,6 +264,7 @@ def probability(
     *,
     samples: int | None = None,
     seed: Seed = None,
+    order: int | None = None,
 ) -> Estimate:
     """Estimate the probability of one bitstring without bias, at any width.
 
@@ -275,6 +278,9 @@ def probability(
         qubits: As for :func:`mitigate`.
         samples: As for :func:`expectation_value`.
         seed: As for :func:`expectation_value`.
+        order: Use the perturbative series of this order instead, on the strings within that many
+            bits of ``bitstring`` (Peters, Eq. C4). The result's ``truncation_bound`` then shows
+            what the series leaves out.
 
     Returns:
         An :class:`Estimate`. Noise can take its value below 0 or above 1.
@@ -294,8 +300,20 @@ def probability(
     model._refuse_dead(labels)
     channel = model._channel(labels)
     if (factor := truncated_factor(channel)) is None:
-        return _estimate(outcomes, bits.to_strings(target, len(labels))[0], inputs, samples, seed)
-    moments, bound = truncated_probability(outcomes, target, channel, factor)
-    estimate = moments.estimate(model, bound)
-    warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, float(outcomes.counts.sum()))))
-    return estimate
+        projector = bits.to_strings(target, len(labels))[0]
+        estimate = _estimate(outcomes, projector, inputs, samples, seed)
+    else:
+        moments, bound = truncated_probability(outcomes, target, channel, factor)
+        estimate = moments.estimate(model, bound)
+        warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, float(outcomes.counts.sum()))))
+    if order is None:
+        return estimate
+    series = series_probability(
+        outcomes, target, channel, check_integer("order", order, 0), estimate
+    )
+    if (gap := abs(series.value - estimate.value)) > DOUBTFUL_RESIDUAL:
+        warn(
+            f"The perturbative series of order {order} is {gap:.2g} from its limit. Raise `order`, "
+            "or leave it out for the exact inverse."
+        )
+    return series

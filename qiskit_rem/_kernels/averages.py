@@ -28,8 +28,8 @@ def few_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
 def _cell(averages: Floats, i: int, a: int, j: int, b: int) -> float:
     """The probability that bit i is a and bit j is b."""
     first, second = 1 - 2 * a, 1 - 2 * b
-    value: float = first * averages[i, -1] + second * averages[j, -1]
-    return (1 + value + first * second * averages[i, j]) / 4
+    value = first * averages[i, -1] + second * averages[j, -1]
+    return float(1 + value + first * second * averages[i, j]) / 4
 
 
 @kernel

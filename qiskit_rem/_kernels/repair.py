@@ -1,7 +1,7 @@
 """The steps of `denoise` on one batch of shots: fit each flip, then flip or reweight the rows."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Rows(NamedTuple):
 
 
 @inline
-def _bit(words: Words, position: int, i: int) -> int:
+def _bit(words: Words, position: int, i: int) -> Any:
     return np.int64((words[position >> 6, i] >> _U(position & 63)) & _U(1))
 
 
@@ -159,7 +159,7 @@ def _weight_variance(log_odds: Floats, noise: Floats, mass: Floats, limit: float
         own, other = ratios(odds_against(log_odds[i]), noise[0, i], noise[1, i])
         change = (_F(1) - flip_share(own, other, _F(limit))) * (own - _F(1))
         total += mass[i] * change * change
-    return total / mass.sum()
+    return float(total / mass.sum())
 
 
 @kernel
@@ -293,7 +293,7 @@ def repair_rows(
             own, other = ratios(odds_against(log_odds[i]), leave, enter)
             share = flip_share(own, other, _F(limit))
             factor = 1 + (1 - share) * (own - 1)
-            shares[i] = share * max(1 - own, 0) / factor
+            shares[i] = share * (1 - own) * (own < 1) / factor
             if abs(votes[i]) > _CLEAR_VOTE:
                 sure[i] = np.sign(votes[i])
             elif min(own, other) < 1 - _MOSTLY_WRONG:

@@ -12,6 +12,7 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.truncated import TruncatedModel
 from qiskit_rem.outcomes import bits
 
+# The model is simulated on four times the data's shots, within these limits of memory and time.
 _SIMULATED_BITS = 2**24
 _SIMULATED_SHOTS = 400_000
 
@@ -35,14 +36,7 @@ def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
     shots = readings.shots
     if isinstance(model, TruncatedModel):
         known = bits.find(model._factor.states, readings.states) >= 0
-        kept = known[readings.state]
-        readings = Readings(
-            readings.states,
-            readings.state[kept],
-            readings.observed[kept],
-            readings.counts[kept],
-            readings.width,
-        )
+        readings = readings.select(known[readings.state])
         shots = readings.shots
     total = min(4 * shots.sum(), _SIMULATED_SHOTS, _SIMULATED_BITS / readings.width)
     state = np.repeat(np.arange(len(shots)), np.ceil(shots * total / shots.sum()).astype(np.int64))

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Ints, Words
+from qiskit_rem._types import Array, Floats, Ints, Words
 from qiskit_rem.outcomes import bits
 
+# Pairs are tallied over pieces of this many bits, which bounds the memory.
 _CHUNK_ENTRIES = 2**21
 
 
@@ -49,6 +50,11 @@ class Readings:
         """The readings of the chosen qubits."""
         states, observed = bits.take(self.states, positions), bits.take(self.observed, positions)
         return Readings.merge(states, self.state, observed, self.counts, len(positions))
+
+    def select(self, entries: Array | slice) -> "Readings":
+        """Some of the entries. All states stay, even those that are left without shots."""
+        chosen = self.state[entries], self.observed[entries], self.counts[entries]
+        return Readings(self.states, *chosen, self.width)
 
     @cached_property
     def syndromes(self) -> Words:

@@ -1,5 +1,7 @@
 """The basis states that each calibration scheme prepares."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -15,7 +17,18 @@ from qiskit_rem.outcomes.counts import read_strings
 
 Scheme: TypeAlias = str | Iterable[str | int]
 
-SCHEMES = ("bfa", "bfa_random", "weight1", "weight2", "hadamard", "tpn", "per_qubit", "full")
+SCHEMES = (
+    "bfa",
+    "bfa_random",
+    "weight1",
+    "weight2",
+    "hadamard",
+    "minimal",
+    "tpn",
+    "per_qubit",
+    "full",
+)
+# With this many random masks, each qubit is flipped in half of them to within about 2%.
 _RANDOM_MASKS = 512
 
 
@@ -50,6 +63,8 @@ def scheme_states(
         # Bravyi, Sec. V: bit b - 1 of state a is the parity of a & b.
         products = np.arange(1 << width.bit_length())[:, None] & np.arange(1, width + 1)
         states = bits.pack(np.bitwise_count(products) & 1)
+    elif name == "minimal":
+        states = _minimal_states(width)
     else:
         radius = {"tpn": 0, "per_qubit": 1, "weight1": 1, "weight2": 2}.get(name, width)
         if weight is not None:
@@ -61,6 +76,19 @@ def scheme_states(
         if center is not None:
             states = states ^ read_strings([center], width)
     return name, states
+
+
+def _minimal_states(width: int) -> Words:
+    """The fewest states that show every pair of qubits all four patterns (Bravyi, Fig. 1).
+
+    The last state is all ones. Each qubit is 1 in its own set of fewer than half of the others.
+    Kleitman and Spencer proved that no smaller set exists.
+    """
+    count = next(n for n in itertools.count(2) if math.comb(n - 1, n // 2 - 1) >= width)
+    states = np.zeros((count, width), np.uint8)
+    for bit, rows in zip(range(width), itertools.combinations(range(count - 1), count // 2 - 1)):
+        states[[*rows, -1], bit] = 1
+    return bits.pack(states)
 
 
 def _mask_count(given: int | None, default: int) -> int:

@@ -86,7 +86,8 @@ class CalibrationBuilder:
         qubits: The physical qubits, bit 0 first, or the transpiled circuits that measure them.
             ``(3, "measure_2")`` is qubit 3 as read by that instruction.
         scheme: ``"bfa"``, ``"bfa_random"``, ``"weight1"``, ``"weight2"``, ``"hadamard"``,
-            ``"tpn"``, ``"per_qubit"``, ``"full"``, or a list of bitstrings to prepare.
+            ``"minimal"``, ``"tpn"``, ``"per_qubit"``, ``"full"``, or a list of bitstrings to
+            prepare. The manual's page on choosing a method explains each.
         backend: The circuits use its gates and its width. The default is IBM's gates.
         seed: For the masks of the two ``"bfa"`` schemes.
         weight: For ``"full"``: only the states within this many flips of ``center``.

@@ -18,8 +18,9 @@ _WORST_MEAN_ERROR, _WORST_ERROR = 1 / 4, 1 / 3
 
 _CAUSES = (
     "Likely causes: drift since the calibration, preparation error taken for readout error "
-    "(calibrate with readings=3 and use preparation_error='measured'), or the wrong model "
-    "(other qubits, missed correlations, or twirled against untwirled)."
+    "(calibrate with readings=3 and use preparation_error='measured'), too few randomisations in "
+    "IBM's twirling, or the wrong model (other qubits, missed correlations, or twirled against "
+    "untwirled)."
 )
 
 

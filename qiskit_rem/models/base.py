@@ -169,6 +169,11 @@ class ReadoutModel(HasProvenance):
         """The labels with None for dead qubits, which leaves those bits raw."""
         return timed((None if q in self.dead_qubits else q for q in labels), moments_of(labels))
 
+    def _resample(self: _Model, rng: np.random.Generator) -> _Model:
+        """The model as another calibration of the same size might have given it."""
+        blocks = [(positions, factor.resample(rng)) for positions, factor in self._blocks]
+        return type(self)(self._qubits, blocks, self._twirled, self._provenance)
+
     def _variance(self, gradients: Mapping[int, Floats]) -> float:
         """The calibration's share of a variance, from gradients by each factor's parameters."""
         return sum(self._blocks[k][1].variance(gradient) for k, gradient in gradients.items())

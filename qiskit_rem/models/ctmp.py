@@ -78,7 +78,8 @@ class CTMPModel(ReadoutModel):
     def noise_strength(self) -> float:
         """gamma = max_x -G[x, x] (Bravyi, Eq. 13).
 
-        Exact unless pairs link over 20 qubits into one group; then an upper bound.
+        It is exact for up to 20 linked qubits, and for chains, trees and IBM's lattices of any
+        size. For a larger and denser graph of pairs it is an upper bound.
         """
         return sum(factor.strength for _, factor in self._factors)
 

@@ -37,11 +37,11 @@ class Distribution(LazyDict):
 
     >>> import qiskit_rem as rem
     >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
-    >>> dist = rem.mitigate({"0": 950, "1": 50}, model)
+    >>> dist = rem.mitigate({"0": 95, "1": 5}, model)
     >>> {key: round(value, 4) for key, value in dist.quasi_probabilities().items()}
     {'0': 1.0714, '1': -0.0714}
     >>> dist.counts()
-    {'0': 1000}
+    {'0': 100}
     >>> dist["0"]
     1.0
     """

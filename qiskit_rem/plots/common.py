@@ -11,6 +11,7 @@ from qiskit_rem.models.base import check_model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# More labels than this overlap.
 _MOST_TICKS = 16
 
 

@@ -23,7 +23,25 @@ def plot_device(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each qubit's mean readout error on a backend's coupling map. Qubits without one are white."""
+    """Draw each qubit's mean readout error on a coupling map. Qubits without one are white.
+
+    Args:
+        source: A calibration or a model.
+        backend: The backend, or its coupling map.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MitigationError: There is no coupling map, or a qubit is not on it.
+
+    >>> import qiskit_rem as rem
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> calibration = rem.calibrate(FakeManilaV2(), [0, 1], shots=1000, seed=1)
+    >>> len(rem.plot_device(calibration, FakeManilaV2()).texts)
+    5
+    """
     rates = rates_of(source)[0].mean(axis=1)
     coupling = getattr(backend, "coupling_map", backend)
     if not isinstance(coupling, CouplingMap) or not coupling.size():

@@ -1,6 +1,6 @@
 """Error rates, response matrices and correlations."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +15,30 @@ from qiskit_rem.plots.common import axes, rates_of, set_ticks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A larger matrix has more columns than a screen has pixels.
 _MOST_MATRIX_BITS = 10
 
 
 def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = None) -> "Axes":
-    """Each qubit's P(1|0) and P(0|1). A calibration also shows 95% intervals."""
+    """Draw each qubit's P(1|0) and P(0|1).
+
+    Args:
+        source: A model, or a calibration, whose rates get 95% intervals. A calibration with
+            repeated readings also shows the wrong starts, and the misreadings without them.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MitigationError: ``source`` is neither a calibration nor a model.
+
+    >>> import qiskit_rem as rem
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> calibration = rem.calibrate(FakeManilaV2(), [0, 1], shots=1000, seed=1)
+    >>> rem.plot_error_rates(calibration).get_ylabel()
+    'Error rate'
+    """
     rates, intervals = rates_of(source)
     many = len(rates) > 30
     ax = axes(ax, (10 if many else 6, 3.5))
@@ -29,18 +48,45 @@ def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = 
         ax.errorbar(
             at, rates[:, state], bars, fmt="os"[state], ms=3 if many else 5, lw=1, label=name
         )
+    if isinstance(source, Calibration) and source.readings > 1:
+        split, at = source._split(), np.arange(len(rates), dtype=float)
+        for state in (0, 1):
+            style: dict[str, Any] = {
+                "marker": "os"[state],
+                "color": f"C{state}",
+                "mfc": "none",
+                "ls": "none",
+            }
+            name = f"misreading of {state} alone"
+            ax.plot(at + 0.2 * state - 0.1, split.misreadings[:, state], label=name, **style)
+        ax.errorbar(at, split.error, 1.96 * split.std_error, fmt="C2^", lw=1, label="wrong start")
     if rates.max() > 20 * np.median(rates) > 0:
         # One bad qubit would flatten all the others.
         ax.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
     ax.set_ylim(bottom=0)
     set_ticks(ax.xaxis, source.qubits)
     ax.set(xlabel="Qubit", ylabel="Error rate")
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return ax
 
 
 def plot_response_matrix(model: ReadoutModel | ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
-    """``A[observed, prepared]`` of a model or a matrix of up to 10 qubits, on a log scale."""
+    """Draw ``A[observed, prepared]`` on a logarithmic colour scale.
+
+    Args:
+        model: A model or a response matrix, of up to 10 qubits.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MitigationError: There are more qubits, or the matrix is not valid.
+
+    >>> import qiskit_rem as rem
+    >>> rem.plot_response_matrix([[0.9, 0.2], [0.1, 0.8]]).get_xlabel()
+    'Prepared'
+    """
     if isinstance(model, ReadoutModel) and model.num_qubits > _MOST_MATRIX_BITS:
         raise MitigationError(
             f"A response matrix can be drawn for up to {_MOST_MATRIX_BITS} qubits, got "
@@ -58,7 +104,24 @@ def plot_response_matrix(model: ReadoutModel | ArrayLike, *, ax: "Axes | None" =
 
 
 def plot_correlations(calibration: Calibration, *, ax: "Axes | None" = None) -> "Axes":
-    """The correlation of each two qubits' errors, given the states that they were prepared in."""
+    """Draw the correlation of each two qubits' errors, given the states that they started in.
+
+    Args:
+        calibration: The calibration.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MitigationError: The argument is not a calibration.
+
+    >>> import qiskit_rem as rem
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> calibration = rem.calibrate(FakeManilaV2(), [0, 1], shots=1000, seed=1)
+    >>> rem.plot_correlations(calibration).get_xlabel()
+    'Qubit'
+    """
     if not isinstance(calibration, Calibration):
         raise MitigationError(f"Expected a Calibration, got {type(calibration).__name__}.")
     matrix = error_correlations(calibration._readings)

@@ -10,6 +10,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, read_counts
 from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.outcomes.intervals import Intervals
 from qiskit_rem.plots.common import axes
 
 if TYPE_CHECKING:
@@ -18,13 +19,36 @@ if TYPE_CHECKING:
 
 def plot_distribution(
     raw: CountsLike,
-    mitigated: Distribution,
+    mitigated: Distribution | Intervals,
     *,
     ideal: Mapping[Any, float] | None = None,
     top: int = 8,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Bars for the ``top`` likeliest strings before and after mitigation, and for all the rest."""
+    """Draw the likeliest strings before and after mitigation, and one bar for all the rest.
+
+    Args:
+        raw: The counts as they were measured.
+        mitigated: The result of :func:`mitigate`. Or the result of :func:`bootstrap`, whose
+            intervals are then drawn as error bars.
+        ideal: The true probabilities, if they are known.
+        top: How many strings to show.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MitigationError: ``mitigated`` is of another type, or the widths differ.
+
+    >>> import qiskit_rem as rem
+    >>> raw, model = {"0": 550, "1": 450}, rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> rem.plot_distribution(raw, rem.bootstrap(raw, model)).get_ylabel()
+    'Probability'
+    """
+    intervals = None
+    if isinstance(mitigated, Intervals):
+        intervals, mitigated = mitigated, mitigated.distribution
     if not isinstance(mitigated, Distribution):
         raise MitigationError(
             f"mitigated must be a Distribution, got {type(mitigated).__name__}. Pass the result "
@@ -50,6 +74,13 @@ def plot_distribution(
         heights.append(max(1 - sum(heights), 0))
         at = np.arange(len(labels)) + (k + 0.5) * width - 0.4
         ax.bar(at, heights[: len(labels)], width, label=name, color=color)
+        if intervals is not None and k == 1:
+            known = [j for j, key in enumerate(shown) if key in intervals.low]
+            ends = [[end[shown[j]] for j in known] for end in (intervals.low, intervals.high)]
+            middles, label = np.array(heights)[known], f"{intervals.confidence:.0%} interval"
+            ax.errorbar(
+                at[known], middles, np.abs(ends - middles), fmt="k,", capsize=3, label=label
+            )
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if mitigated.num_bits > 6 else {}
     ax.set_xticks(range(len(labels)), labels, family="monospace", fontsize=8, **slanted)
     ax.set_ylabel("Probability")

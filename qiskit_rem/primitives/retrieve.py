@@ -37,7 +37,8 @@ from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.sampler import portable_options
-from qiskit_rem.storage.ibm_job import DownloadedJob
+from qiskit_rem.storage.arrays import Unpacker
+from qiskit_rem.storage.ibm_job import DownloadedJob, packed_program, read_circuits
 from qiskit_rem.storage.ibm_results import read_plain_result
 
 
@@ -142,7 +143,9 @@ def _circuits_of(job: Any) -> list[QuantumCircuit]:
     inputs = getattr(job, "inputs", None)
     if not isinstance(inputs, Mapping):
         return []
-    return _circuits(inputs.get("pubs") or getattr(inputs.get("quantum_program"), "items", None))
+    if packed := packed_program(inputs, Unpacker()):
+        return read_circuits(packed)
+    return _circuits(inputs.get("pubs"))
 
 
 def _own_manifest(results: Sequence[TaggedResult]) -> JobManifest | None:

@@ -18,6 +18,12 @@ def is_info(document: Any) -> bool:
     return isinstance(document, Mapping) and {"id", "program"} <= set(document)
 
 
+def packed_program(inputs: Mapping[str, Any], unpacker: Unpacker) -> bytes | None:
+    """The circuits as QPY, if these are the inputs of a job by IBM's client-side sampler."""
+    packed = inputs.get("quantum_program", {}).get("circuits")
+    return unpacker.data(packed["b64_data"]) if packed else None
+
+
 class DownloadedJob:
     """A sampler job downloaded from the IBM platform, as :func:`load` returns it.
 
@@ -28,8 +34,8 @@ class DownloadedJob:
         unpacker, self._info = Unpacker(), info or {}
         self._result = read_result(result, unpacker)
         inputs = self.inputs or {}
-        if packed := inputs.get("quantum_program", {}).get("circuits"):
-            self._sources: list[str | bytes] = [unpacker.data(packed["b64_data"])]
+        if packed := packed_program(inputs, unpacker):
+            self._sources: list[str | bytes] = [packed]
         else:
             given = [pub[0] if isinstance(pub, list) else pub for pub in inputs.get("pubs", ())]
             given = [c.get("circuit", c) if isinstance(c, Mapping) else c for c in given]
@@ -64,7 +70,7 @@ class DownloadedJob:
         They are read on first use, by Qiskit's own QPY and OpenQASM readers.
         """
         try:
-            return tuple(circuit for source in self._sources for circuit in _read_circuits(source))
+            return tuple(circuit for source in self._sources for circuit in read_circuits(source))
         except (KeyboardInterrupt, SystemExit):
             raise
         # A panic in Qiskit's compiled readers is not an `Exception`.
@@ -78,7 +84,7 @@ class DownloadedJob:
         return f"<DownloadedJob {self.job_id()} on {self.backend_name}: {len(self._result)} PUBs>"
 
 
-def _read_circuits(source: str | bytes) -> list[QuantumCircuit]:
+def read_circuits(source: str | bytes) -> list[QuantumCircuit]:
     from qiskit import qasm2, qasm3, qpy
 
     if isinstance(source, bytes):

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.transpiler import CouplingMap
@@ -12,8 +12,8 @@ from qiskit_rem._types import Floats, Ints
 from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.fits.source import Source
 from qiskit_rem.calibration.readings import Readings
-from qiskit_rem.calibration.statistics import ratio
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.calibration.statistics import FALSE_ALARM, ratio
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, show
 from qiskit_rem.models.base import DEAD_CONTRAST, Block, ReadoutModel
 from qiskit_rem.models.ctmp import CTMPModel, linked_groups, pair_positions
@@ -21,8 +21,13 @@ from qiskit_rem.models.factors.base import COMPACT_BITS
 from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
 
-_SCHEMES = "scheme 'bfa', 'weight1', 'weight2' or 'hadamard'"
+_SCHEMES = "scheme 'bfa', 'weight1', 'weight2', 'hadamard' or 'minimal'"
+# Each refinement shrinks the remaining bias by about the size of the rates.
 _REFINEMENTS = 4
+# All pairs of 50 qubits. The covariance of their rates takes 200 MB.
+_MOST_PAIRS = 1225
+# The covariance is summed over pieces of this many numbers.
+_CHUNK_ENTRIES = 2**22
 
 
 def fit_ctmp(
@@ -56,17 +61,42 @@ def fit_ctmp(
     alive = np.abs(contrast) > 5 * DEAD_CONTRAST
     linked = sorted(
         (link.a, link.b)
-        for link in find_links(upright, crosstalk=False, least_excess=0.0)
+        for link in find_links(_without_bursts(upright), crosstalk=False, least_excess=0.0)
         if link.excess > 0 and allowed[link.a, link.b] and alive[link.a] and alive[link.b]
     )
     blocks: list[Block] = []
     for group, members in linked_groups(width, linked):
+        if len(members) > _MOST_PAIRS:
+            raise MitigationError(
+                f"{len(members):,} pairs of qubits have joint errors, and a CTMP model takes up to "
+                f"{_MOST_PAIRS:,} in one group. Such errors strike many qubits at once. Limit the "
+                "pairs with `pairs=backend.coupling_map`, or fit 'full' with twirled=True."
+            )
         local = np.array([[group.index(bit) for bit in linked[k]] for k in members], np.int64)
         rates, covariance = _GroupFit(source, group, local).fit(upright.take(group))
         factor = MarkovFactor(len(group), local, rates, covariance, inverted[list(group)])
         blocks.append((group, factor))
     model = CTMPModel(source.qubits, blocks, False, source.provenance)
     return model.twirl() if source.twirled else model
+
+
+def _without_bursts(readings: Readings) -> Readings:
+    """Drop the shots with more errors than flips of pairs can make. They would link all pairs."""
+    from scipy.stats import poisson
+
+    errors, shots = bits.weight(readings.syndromes), readings.counts.sum()
+    # At most this many flips happen in a shot on average, and each misreads two bits at most.
+    usual = np.bincount(readings.state, errors * readings.counts) / readings.shots
+    kept = errors <= 2 * poisson.isf(FALSE_ALARM / shots, usual.max() + 1e-9)
+    if kept.all():
+        return readings
+    warn(
+        f"In {readings.counts[~kept].sum() / shots:.2%} of the calibration's shots, "
+        f"{errors[~kept].min()} or more qubits were misread at once. CTMP rates cannot describe "
+        "such bursts, so the model counts them as separate errors. A 'full' model with "
+        "twirled=True keeps them."
+    )
+    return readings.select(kept)
 
 
 def _allowed(pairs: Any, qubits: tuple[Label, ...]) -> Ints:
@@ -81,6 +111,13 @@ def _allowed(pairs: Any, qubits: tuple[Label, ...]) -> Ints:
     return np.triu(allowed, 1)
 
 
+class _Influence(NamedTuple):
+    """How one clean shot in each cell of a window's table moves the rates `indices`."""
+
+    indices: list[int]
+    by_cell: Floats
+
+
 class _GroupFit:
     """The rates of one group of qubits that `pairs` link together.
 
@@ -92,34 +129,36 @@ class _GroupFit:
         self._source, self._group, self._pairs = source, group, pairs
         self._windows: list[list[int]] = pairs.tolist() or [[0]]
         self._size = len(group)
+        linked = np.eye(len(group), dtype=bool)
+        linked[tuple(pairs.reshape(-1, 2).T)] = True
+        linked |= linked.T
         self._neighbours = [
-            bits.mask(
-                sorted({b for w in self._windows if set(w) & set(own) for b in w} - set(own)),
-                len(group),
-            )
+            bits.pack(linked[own].max(axis=0, keepdims=True)) & ~bits.mask(own, len(group))
             for own in self._windows
         ]
 
     def fit(self, readings: Readings) -> tuple[Floats, Floats]:
         """The rates, laid out as `MarkovFactor.parameters`, and their covariance."""
-        influence = np.zeros((2 * self._size + 4 * len(self._pairs), len(readings.counts)))
-        measured = self._estimate(readings, influence)
+        measured, influences = self._estimate(readings)
         rates = self._clip(measured)
         if len(self._pairs) > 1 and self._size <= COMPACT_BITS:
             # Conditioning leaves a bias of second order. Remove what it is for the fitted model.
             for _ in range(_REFINEMENTS):
-                rates = self._clip(
-                    rates + measured - self._estimate(self._expected(readings, rates))
-                )
-        return rates, (influence * readings.counts) @ influence.T
+                expected = self._estimate(self._expected(readings, rates))[0]
+                rates = self._clip(rates + measured - expected)
+        return rates, self._covariance(readings, influences, len(rates))
 
-    def _estimate(self, readings: Readings, influence: Floats | None = None) -> Floats:
-        """Unclipped rates. `influence` receives their change per shot of each entry."""
-        rates = np.zeros(2 * self._size + 4 * len(self._pairs))
-        weights = np.zeros(len(rates))
-        for k, (window, neighbours) in enumerate(zip(self._windows, self._neighbours)):
-            side, cells = 2 ** len(window), readings.cells(window)
-            clean = ~(readings.syndromes & neighbours).any(axis=1)
+    def _cells(self, readings: Readings, k: int) -> tuple[Ints, Floats]:
+        """Each entry's cell in the table of window k, and whether its neighbours were all right."""
+        clean = ~(readings.syndromes & self._neighbours[k]).any(axis=1)
+        return readings.cells(self._windows[k]), np.asarray(clean, float)
+
+    def _estimate(self, readings: Readings) -> tuple[Floats, list[_Influence]]:
+        """Unclipped rates. A rate that several windows see is their mean, weighted by shots."""
+        rates, weights = np.zeros((2, 2 * self._size + 4 * len(self._pairs)))
+        influences = []
+        for k, window in enumerate(self._windows):
+            side, (cells, clean) = 2 ** len(window), self._cells(readings, k)
             table = np.bincount(cells, readings.counts * clean, side * side).reshape(side, side)
             shots = table.sum(axis=0)
             positions = [self._group[bit] for bit in window]
@@ -127,6 +166,7 @@ class _GroupFit:
                 raise self._source.undetermined("CTMP pair rates", positions, "more shots")
             sampled = table / shots
             generator, slopes = self._logarithm(sampled, positions)
+            by_rate: dict[int, Floats] = {}
             for state in range(side):
                 flips = [(2 * bit + (state >> p & 1), 1 << p) for p, bit in enumerate(window)]
                 if len(window) == 2:
@@ -134,13 +174,24 @@ class _GroupFit:
                 for index, flip in flips:
                     rates[index] += shots[state] * generator[state ^ flip, state]
                     weights[index] += shots[state]
-                    if influence is not None:
-                        slope = slopes[state ^ flip, state]
-                        per_shot = (slope - (slope * sampled).sum(axis=0)) / shots
-                        influence[index] += shots[state] * per_shot.ravel()[cells] * clean
-        if influence is not None:
-            influence /= weights[:, None]
-        return ratio(rates, weights)
+                    slope = slopes[state ^ flip, state]
+                    per_shot = (slope - (slope * sampled).sum(axis=0)) / shots
+                    by_rate[index] = by_rate.get(index, 0) + shots[state] * per_shot.ravel()
+            influences.append(_Influence(list(by_rate), np.array(list(by_rate.values()))))
+        scaled = [_Influence(own, table / weights[own, None]) for own, table in influences]
+        return ratio(rates, weights), scaled
+
+    def _covariance(self, readings: Readings, influences: list[_Influence], size: int) -> Floats:
+        covariance, step = np.zeros((size, size)), _CHUNK_ENTRIES // size
+        for start in range(0, len(readings.counts), step):
+            piece = readings.select(slice(start, start + step))
+            moves = np.zeros((size, len(piece.counts)))
+            for k, (indices, by_cell) in enumerate(influences):
+                cells, clean = self._cells(piece, k)
+                moves[indices] += by_cell[:, cells] * clean
+            moves *= np.sqrt(piece.counts)
+            covariance += moves @ moves.T
+        return covariance
 
     def _logarithm(self, sampled: Floats, positions: Sequence[int]) -> tuple[Floats, Floats]:
         """log A, and its derivative [i, j, k, l] of entry (i, j) by A[k, l]."""

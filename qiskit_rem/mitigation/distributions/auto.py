@@ -5,18 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_rem._types import Floats
+from qiskit_rem.limits import MAX_VECTOR_BITS
 from qiskit_rem.mitigation.averages import pair_averages
 from qiskit_rem.mitigation.distributions.denoise import denoise
 from qiskit_rem.mitigation.distributions.inverse import inverse
 from qiskit_rem.mitigation.distributions.least_norm import least_norm
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.mitigation.distributions.targets import Targets, each_on_target
+from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
 # On this few strings an inverse takes less time than `denoise`.
 _FEW_STRINGS = 512
 # An inverse amplifies the shot noise of every count. It may cost this much overlap.
 _HARMLESS_NOISE = 0.01
+
+
+def needs_inverse(channel: Channel) -> bool:
+    """Of a large block, `denoise` sees only single and double flips. The inverse sees them all."""
+    return not channel.small_blocks and channel.width <= MAX_VECTOR_BITS
 
 
 def auto(
@@ -29,7 +36,7 @@ def auto(
     channel, strings = problem.channel, len(problem.counts)
     if not channel.complete:
         return "inverse", inverse(problem)
-    if not channel.small_blocks:
+    if needs_inverse(channel):
         solution = inverse(problem)
         projected = project_to_simplex(solution.values)
         if _keeps_averages(problem, solution, projected, observables):
@@ -37,14 +44,17 @@ def auto(
         nearest = Solution(solution.words[projected > 0], projected[projected > 0])
         return "inverse", Targets(problem, observables).approach(nearest)
     exact = 2**channel.width <= max(_FEW_STRINGS, 2 * strings)
-    if exact or strings <= _FEW_STRINGS:
+    if channel.small_blocks and (exact or strings <= _FEW_STRINGS):
         solution = inverse(problem) if exact else least_norm(problem)
         projected = project_to_simplex(solution.values)
         # The mean size of a normal deviate is 0.8, and overlap counts half of it.
         noise = 0.4 * (channel.gain - 1) * float(np.sqrt(projected / problem.shots).sum())
-        # Up to two bits, the averages determine the distribution.
-        if (noise <= _HARMLESS_NOISE or channel.width <= 2) and _keeps_averages(
-            problem, solution, projected, observables, exact
+        # Up to two bits, the averages determine the distribution. If they are impossible, the
+        # projection gives the nearest possible ones.
+        tiny = channel.width <= 2
+        if (tiny and problem.misfit.bits) or (
+            (tiny or noise <= _HARMLESS_NOISE)
+            and _keeps_averages(problem, solution, projected, observables, exact)
         ):
             return "inverse" if exact else "least_norm", solution._replace(probabilities=projected)
     return "denoise", denoise(problem, observables=observables, seed=seed)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
@@ -12,6 +12,8 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.work import map_tasks
+
+_Item = TypeVar("_Item")
 
 # The model travels with every task, so a long sweep is sent in this many pieces at most.
 _MOST_TASKS = 64
@@ -26,6 +28,11 @@ def check_executor(executor: Any) -> Executor | None:
     )
 
 
+def in_pieces(items: Sequence[_Item]) -> list[list[_Item]]:
+    step = -(-len(items) // _MOST_TASKS) or 1
+    return [list(items[start : start + step]) for start in range(0, len(items), step)]
+
+
 def run_batch(
     batch: Sequence[Outcomes],
     model: ReadoutModel,
@@ -35,12 +42,10 @@ def run_batch(
     executor: Executor | None,
 ) -> tuple[list[Distribution], list[str]]:
     """The results in order, and the warnings of the first result that has any."""
-    step = -(-len(batch) // _MOST_TASKS) or 1
-    pieces = [batch[start : start + step] for start in range(0, len(batch), step)]
     task = partial(_run_piece, model, labels, method, options)
     done = [
         pair
-        for piece in map_tasks(task, pieces, "Mitigating", check_executor(executor))
+        for piece in map_tasks(task, in_pieces(batch), "Mitigating", check_executor(executor))
         for pair in piece
     ]
     warned = [warnings for _, warnings in done if warnings]

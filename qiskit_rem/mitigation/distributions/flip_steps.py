@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints
+from qiskit_rem.mitigation.averages import pair_averages
+from qiskit_rem.mitigation.distributions.lookup_operator import Matrix, XorMatrix
 from qiskit_rem.mitigation.distributions.reduced import reduced
-from qiskit_rem.models.channel import Channel, per_channel
+from qiskit_rem.models.channel import Channel, Part, per_channel
 from qiskit_rem.outcomes import bits
 
 if TYPE_CHECKING:
@@ -81,6 +83,33 @@ def _factorise(matrix: Floats) -> Iterator[tuple[int, Floats]]:
             yield int(flip), rates[flip] / np.maximum(total / 0.98, 1)
 
 
+def _pair_flips(matrix: XorMatrix) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Independent flips of one and two bits that shrink each Z and ZZ as a twirled block does.
+
+    A flip of chance (1 - exp(-2 t)) / 2 shrinks each product that it changes by exp(-2 t).
+    """
+    shrinking = pair_averages(matrix.syndromes, matrix.values, matrix.size)
+    times = -np.log(np.maximum(shrinking, 1e-9)) / 2
+    own = times[-1, :-1]
+    joint = (own[:, None] + own - times[:-1, :-1]) / 2
+    joint *= np.triu(joint > _NEGLIGIBLE_SHARE * np.minimum(own[:, None], own), 1)
+    for a, b in np.argwhere(joint).tolist():
+        yield (a, b), -math.expm1(-2 * joint[a, b]) / 2
+    for bit, time in enumerate(np.maximum(own - (joint + joint.T).sum(axis=0), 0)):
+        yield (bit,), -math.expm1(-2 * time) / 2
+
+
+def _flips(part: Part, matrix: Matrix, number: int) -> Iterator[Flip]:
+    shots = part.factor.calibration_shots
+    if isinstance(matrix, XorMatrix):
+        for group, chance in _pair_flips(matrix):
+            context, states = tuple(part.bits[k] for k in group), 2 ** len(group)
+            yield Flip(context, states - 1, np.full(states, chance), shots, group[0] % _FOLDS)
+    else:
+        for code, rates in _factorise(matrix):
+            yield Flip(part.bits, code, rates, shots, number % _FOLDS)
+
+
 def _starts(lists: Sequence[Sequence[object] | Floats]) -> Ints:
     return np.cumsum([0, *map(len, lists)])
 
@@ -94,10 +123,10 @@ def _build(channel: Channel) -> FlipSteps:
 
     view, width = reduced(channel), channel.width
     flips = [
-        Flip(positions, code, rates, part.factor.calibration_shots, number % _FOLDS)
-        for number, (part, (positions, matrix)) in enumerate(zip(channel.parts, view.blocks(False)))
-        for code, rates in _factorise(matrix)
-        if rates.any()
+        flip
+        for number, part in enumerate(channel.parts)
+        for flip in _flips(part, view.matrix(part, False), number)
+        if flip.rates.any()
     ]
     # The noisiest blocks go first, so that the others are predicted from their repaired values.
     flips.sort(key=lambda flip: (-view.rates[list(flip.context)].mean(), flip.context))

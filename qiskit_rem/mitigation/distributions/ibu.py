@@ -8,13 +8,14 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.limits import MAX_SUPPORT
+from qiskit_rem.limits import MAX_VECTOR_BITS
 from qiskit_rem.mitigation.distributions.full_space import full_space
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
-from qiskit_rem.mitigation.distributions.reduced import reduced
+from qiskit_rem.mitigation.distributions.reduced import neighbourhood, reduced
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work import Progress
 
+# Up to this width, a step on all strings is as quick as one on the observed strings.
 _FULL_BY_DEFAULT_BITS = 10
 # Terms under this share of a reading's likeliest explanation are left out.
 _CUTOFF = 1e-5
@@ -24,7 +25,7 @@ Weights = tuple[Words, Floats] | None
 
 def uses_full_space(width: int, compact: bool, distance: int | str | None) -> bool:
     if distance is None:
-        return width <= _FULL_BY_DEFAULT_BITS or not compact
+        return width <= (_FULL_BY_DEFAULT_BITS if compact else MAX_VECTOR_BITS)
     return distance == "full"
 
 
@@ -88,7 +89,7 @@ def _reduced_ibu(
 
     view = reduced(problem.channel)
     rows, counts = view.upright(problem.words, problem.counts)
-    support, scale = _neighbourhood(rows, counts, radius, problem.channel.width)
+    support, scale = neighbourhood(rows, counts, radius, problem.channel.width)
     for given in (start, extra):
         if given is not None:
             guess = given[1] * (counts.sum() / given[1].sum() if given is start else 1.0)
@@ -111,20 +112,6 @@ def _reduced_ibu(
 
     report = _iterate(explain, estimate, added, tolerance, max_iterations)
     return iterated("ibu", support, estimate, *report, tolerance)
-
-
-def _neighbourhood(words: Words, counts: Floats, radius: int, width: int) -> tuple[Words, Floats]:
-    """The strings within `radius` of the observed ones, and the shots that each lies near."""
-    size = bits.ball_size(width, radius)
-    if size == 1:
-        return words, counts
-    if len(words) * size > MAX_SUPPORT:
-        raise MitigationError(
-            f"distance={radius} gives up to {len(words) * size:,} candidate strings, over the "
-            f"limit of {MAX_SUPPORT:,}. Lower it, or use distance='full' up to 26 qubits."
-        )
-    nearby = (words[:, None] ^ bits.ball(width, radius)).reshape(-1, words.shape[1])
-    return bits.tally(nearby, np.repeat(counts, size))
 
 
 def _check_explained(predicted: Floats) -> None:

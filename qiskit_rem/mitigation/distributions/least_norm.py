@@ -1,33 +1,54 @@
 """Yang's methods: the exact inverse between observed strings, then a correction of its sum."""
 
+import heapq
+
 import numpy as np
 
 from qiskit_rem._types import Floats, Json, Words
+from qiskit_rem.mitigation.distributions.lookup_operator import AnyBlocks, XorMatrix, magnitudes
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
-from qiskit_rem.mitigation.distributions.reduced import PairOperator, reduced
+from qiskit_rem.mitigation.distributions.reduced import neighbourhood, reduced
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
+# The 1-norm that skipped entries may add up to. It is less than one shot in 10,000.
+_TOLERANCE = 5e-5
 
-def least_norm(problem: Problem, *, tolerance: float = 5e-5, overhead: bool = False) -> Solution:
-    """x = (A^-1)_S y on the observed strings S, then x + (1 - sum x) / |S| (Yang, Eq. 12)."""
-    words, values, details = _reduced_inverse(problem, tolerance, overhead)
+
+def least_norm(
+    problem: Problem, *, distance: int = 0, tolerance: float = _TOLERANCE, overhead: bool = False
+) -> Solution:
+    """x = (A^-1)_S y, then x + (1 - sum x) / |S| (Yang, Eq. 12).
+
+    S holds the strings within `distance` bits of an observed one (Yang, Sec. II B).
+    """
+    words, values, details = _reduced_inverse(problem, distance, tolerance, overhead)
     return Solution(words, values + (1 - values.sum()) / len(values), details)
 
 
 def delta(
-    problem: Problem, *, tolerance: float = 5e-5, overhead: bool = False, alternating: bool = True
+    problem: Problem,
+    *,
+    vectors: int | None = None,
+    distance: int = 0,
+    tolerance: float = _TOLERANCE,
+    overhead: bool = False,
+    alternating: bool | None = None,
 ) -> Solution:
-    """x = (A^-1)_S y, then x + (1 - sum x) v_S / sum v (Yang, Eq. 9), then no negative entries.
+    """x = (A^-1)_S y, then x + (1 - sum x) d_S, and then no negative entries.
 
-    v is the top right singular vector of A. Most of it lies outside S, so the result does not
-    sum to one, and the last step keeps that sum. The values of the authors' libs_qrem follow
-    from v_S with the sign (-1)^weight, which `alternating` applies and the paper does not.
+    With v_i and s_i some right singular vectors of A and their values (Yang, Eq. 8),
+
+        d = sum_i v_i (sum v_i) / s_i^2  /  sum_i (sum v_i)^2 / s_i^2.
+
+    Most of d lies outside S, so the result does not sum to one, and the last step keeps that sum.
+    Without `vectors`, only the top vector is used (Eq. 9), with the sign (-1)^weight that gives
+    the values of the authors' libs_qrem. `alternating` turns that sign on or off.
     """
-    words, values, details = _reduced_inverse(problem, tolerance, overhead)
-    direction = (-1.0) ** (bits.weight(words) * alternating)
-    for positions, matrix in reduced(problem.channel).blocks(False):
-        direction *= _top_singular_vector(matrix)[bits.codes(words, positions)]
+    words, values, details = _reduced_inverse(problem, distance, tolerance, overhead)
+    direction = _direction(reduced(problem.channel).blocks(False), words, vectors or 1)
+    if vectors is None if alternating is None else alternating:
+        direction *= (-1.0) ** bits.weight(words)
     values = values + (1 - values.sum()) * direction
     total = float(values.sum())
     if total > 0:
@@ -35,28 +56,57 @@ def delta(
     return Solution(words, values, {**details, "sum": total})
 
 
-def _top_singular_vector(matrix: Floats) -> Floats:
-    """Scaled to sum to one. Where the top value is degenerate, the one nearest to uniform."""
-    values, vectors = np.linalg.eigh(matrix.T @ matrix)
-    top = vectors[:, values > values[-1] * (1 - 1e-12)]
-    vector: Floats = top @ top.sum(axis=0)
-    return vector / float(vector.sum())
+def _direction(blocks: AnyBlocks, words: Words, count: int) -> Floats:
+    """The vector d on `words`, from the `count` singular vectors that weigh most in it."""
+    terms: list[tuple[float, Floats]] = [(1.0, np.ones(len(words)))]
+    for positions, matrix in blocks:
+        if isinstance(matrix, XorMatrix):
+            # Only the uniform vector of a twirled block has a sum.
+            terms = [(weight, vector * 0.5**matrix.size) for weight, vector in terms]
+            continue
+        codes, own = bits.codes(words, positions), _singular_terms(matrix)[:count]
+        # A term of the whole is a product of one term per block, so the best stay the best.
+        products = ((weight * share, vector, v) for weight, vector in terms for share, v in own)
+        best = heapq.nlargest(count, products, key=lambda product: min(product[0], 1.0))
+        terms = [(weight, vector * v[codes]) for weight, vector, v in best]
+    weights = np.array([weight for weight, _ in terms])
+    return np.asarray(weights @ [vector for _, vector in terms] / weights.sum())
+
+
+def _singular_terms(matrix: Floats) -> list[tuple[float, Floats]]:
+    """Each vector scaled to sum to one, and its (sum v)^2 / s^2 over that of the top vector.
+
+    The top vector comes first, and then the heaviest. Of the vectors that share a singular value,
+    the one nearest to uniform is taken, since the others then have no sum.
+    """
+    squares, vectors = np.linalg.eigh(matrix.T @ matrix)
+    starts = np.flatnonzero(np.diff(squares, prepend=-1) > 1e-12)
+    sums = np.add.reduceat(vectors * vectors.sum(axis=0), starts, axis=1).T
+    top, *others = [
+        (float(v.sum() / square), v / v.sum())
+        for square, v in zip(squares[starts][::-1], sums[::-1])
+        if v.sum() > 1e-20
+    ]
+    others.sort(key=lambda term: -term[0])
+    return [(weight / top[0], v) for weight, v in (top, *others)]
 
 
 def _reduced_inverse(
-    problem: Problem, tolerance: float, overhead: bool
+    problem: Problem, distance: int, tolerance: float, overhead: bool
 ) -> tuple[Words, Floats, Json]:
     view = reduced(problem.channel)
-    words, counts = view.upright(problem.words, problem.counts)
-    values = view.inverse.multiply(words, counts / counts.sum(), tolerance)
+    seen, counts = view.upright(problem.words, problem.counts)
+    words = neighbourhood(seen, counts, distance, problem.channel.width)[0]
+    values = view.inverse.multiply(words, seen, counts / counts.sum(), tolerance)
     if not overhead:
         return words, values, {}
 
-    def largest_sum(transpose: bool) -> float:
-        magnitudes = [(at, np.abs(m.T if transpose else m)) for at, m in view.blocks(True)]
-        operator = PairOperator(magnitudes, problem.channel.width)
-        return float(operator.multiply(words, np.ones(len(words)), 1e-7 * len(words)).max())
+    def largest_sum(rows: Words, columns: Words, transpose: bool) -> float:
+        blocks = [(at, m.T if transpose else m) for at, m in view.blocks(True)]
+        operator = view.operator([(at, magnitudes(m)) for at, m in blocks])
+        sums = operator.multiply(rows, columns, np.ones(len(columns)), 1e-7 * len(rows))
+        return float(sums.max())
 
     # Only the column norm bounds the noise. The authors' libs_qrem reports the row norm.
-    columns, rows = largest_sum(True), largest_sum(False)
+    columns, rows = largest_sum(seen, words, True), largest_sum(words, seen, False)
     return words, values, {"column_norm": columns, "row_norm": rows, "overhead": columns**2}

@@ -21,13 +21,14 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, select
 from qiskit_rem.limits import MAX_VECTOR_BITS
 from qiskit_rem.mitigation.averages import read_averages
-from qiskit_rem.mitigation.distributions.auto import auto
+from qiskit_rem.mitigation.distributions.auto import auto, needs_inverse
 from qiskit_rem.mitigation.distributions.denoise import denoise
 from qiskit_rem.mitigation.distributions.ibu import ibu, uses_full_space
 from qiskit_rem.mitigation.distributions.ibu_loo import ibu_loo
 from qiskit_rem.mitigation.distributions.inverse import inverse
 from qiskit_rem.mitigation.distributions.least_norm import delta, least_norm
-from qiskit_rem.mitigation.distributions.least_squares import least_squares
+from qiskit_rem.mitigation.distributions.least_squares import least_squares, on_all_strings
+from qiskit_rem.mitigation.distributions.lookup_operator import TABLE_BITS
 from qiskit_rem.mitigation.distributions.m3 import m3
 from qiskit_rem.mitigation.distributions.mooney import mooney
 from qiskit_rem.mitigation.distributions.perturbative import perturbative
@@ -37,7 +38,9 @@ from qiskit_rem.mitigation.misfit import find_misfit
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.factors.base import COMPACT_BITS, Factor
 from qiskit_rem.models.factors.markov import MarkovFactor
+from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution
@@ -53,7 +56,6 @@ METHODS = ("auto", *_SOLVERS)
 
 # The widest problems that finish in minutes. Each of these works on all 2^n strings many times.
 _MOST_LINKED_RATES = 20
-_MOST_LEAST_SQUARES = 20
 _MOST_PERTURBATIVE_SPARSE = 16
 _MOST_PERTURBATIVE_DENSE = 12
 
@@ -86,6 +88,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "sparsity": partial(check_number, allow_zero=True),
     "threshold": partial(check_number, allow_zero=True),
     "tolerance": check_number,
+    "vectors": check_integer,
 }
 
 
@@ -113,29 +116,34 @@ def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str 
     if truncated_factor(channel) is not None:
         works = method in ("auto", "inverse", "perturbative")
         return None if works else "a truncated model lacks most columns of the matrix"
-    on_all_strings = (
-        method in ("inverse", "least_squares", "perturbative")
-        or (method == "auto" and not channel.small_blocks)
-        or (
-            method == "ibu"
-            and uses_full_space(channel.width, channel.compact, options.get("distance"))
-        )
-    )
-    if not on_all_strings:
-        if channel.small_blocks if method in ("auto", "denoise") else channel.compact:
-            return None
-        largest = max(part.factor.size for part in channel.parts)
-        return f"it needs small independent blocks, and this model links {largest} qubits"
+    if not _uses_all_strings(method, channel, options.get("distance")):
+        for factor in (part.factor for part in channel.parts):
+            if not _takes_block(method, factor):
+                return f"it needs small independent blocks, and this one links {factor.size} qubits"
+        return None
     most = MAX_VECTOR_BITS
     if method == "perturbative":
         most = _MOST_PERTURBATIVE_SPARSE if channel.compact else _MOST_PERTURBATIVE_DENSE
-    elif method == "least_squares":
-        most = _MOST_LEAST_SQUARES
     elif not channel.compact and any(isinstance(p.factor, MarkovFactor) for p in channel.parts):
         most = _MOST_LINKED_RATES
     if channel.width > most:
         return f"it would work on all 2^n strings, and is limited to {most} bits"
     return None
+
+
+def _uses_all_strings(method: str, channel: Channel, distance: Any) -> bool:
+    if method == "ibu":
+        return uses_full_space(channel.width, channel.compact, distance)
+    if method == "least_squares":
+        return on_all_strings(channel.width, distance)
+    return method in ("inverse", "perturbative") or (method == "auto" and needs_inverse(channel))
+
+
+def _takes_block(method: str, factor: Factor) -> bool:
+    """Whether a method that works on observed strings can take this block of the model."""
+    if isinstance(factor, SyndromeFactor):
+        return method not in ("least_norm", "delta", "mooney") or factor.size <= TABLE_BITS
+    return factor.size <= COMPACT_BITS if method in ("auto", "denoise") else factor.compact
 
 
 def check_feasible(method: str, channel: Channel, options: Mapping[str, Any]) -> None:

@@ -14,16 +14,27 @@ from qiskit_rem.mitigation.truncated import solve_on_ball, truncated_factor
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
 
+# At a 10% chance of any error in a shot, this order leaves about 1e-4.
 _DEFAULT_ORDER = 3
-_DOUBTFUL_RESIDUAL = 0.02
+# A first neglected term of this 1-norm is as large as the shot noise of a usual experiment.
+DOUBTFUL_RESIDUAL = 0.02
 
 
 def perturbative_order(error_rate: float, accuracy: float) -> int:
-    """w = ceil(ln(2 / accuracy) / ln(1 / error_rate)) - 1 (Peters, Eq. 26).
+    """Find the order at which the perturbative series reaches an accuracy.
 
-    This is the order at which the series' 2-norm error falls to about ``accuracy``. It takes
-    the matrix of single flips to have norm ``error_rate``, so pass the chance of any error in
-    a shot, about n times the rate of one qubit, for a safe answer.
+    It is w = ceil(ln(2 / accuracy) / ln(1 / error_rate)) - 1 (Peters, Eq. 26).
+
+    Args:
+        error_rate: The norm of the matrix of single flips. For a safe answer, pass the chance of
+            any error in a shot, which is about n times the rate of one qubit.
+        accuracy: The error that is allowed, in the 2-norm.
+
+    Returns:
+        The ``order`` for ``method="perturbative"`` or for :func:`probability`.
+
+    Raises:
+        MitigationError: An argument is not positive, or the rate is 1 or more.
 
     >>> perturbative_order(0.05, 1e-3)
     2
@@ -45,7 +56,7 @@ def perturbative(
     channel, observed = problem.channel, problem.counts / problem.counts.sum()
     if (factor := truncated_factor(channel)) is not None:
         matrix = csr_array(factor.submatrix())
-        matrix = _within(matrix, factor.states, order)
+        matrix = entries_within(matrix, factor.states, order)
         results: list[Solution] = []
 
         def solve(vector: Floats) -> Floats:
@@ -64,7 +75,7 @@ def perturbative(
         words, observed = view.upright(words, observed)
         matrix = view.forward.within(states, order).to_scipy(len(states))
     else:
-        matrix = _within(csr_array(_dense_matrix(channel)), states, order)
+        matrix = entries_within(csr_array(_dense_matrix(channel)), states, order)
     vector = np.bincount(words[:, 0].astype(np.int64), observed, len(states))
     return _solve(matrix, states, vector, order, direct)
 
@@ -78,16 +89,16 @@ def _dense_matrix(channel: Channel) -> Floats:
     return matrix
 
 
-def _within(matrix: Any, states: Words, order: int) -> Any:
+def entries_within(matrix: Any, states: Words, order: int) -> Any:
     entries = matrix.tocoo()
     entries.data[bits.weight(states[entries.row] ^ states[entries.col]) > order] = 0
     entries.eliminate_zeros()
     return entries.tocsr()
 
 
-def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: bool) -> Solution:
+def series_step(matrix: Any) -> tuple[Floats, Any]:
+    """R_0, and R_0^-1 (R_1 + ... + R_w)."""
     from scipy.sparse import diags_array
-    from scipy.sparse.linalg import gmres
 
     diagonal = matrix.diagonal()
     if diagonal.min() <= 0:
@@ -95,8 +106,16 @@ def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: boo
             "Some state is never read correctly, so the perturbative method has nothing to "
             "expand around. Use 'inverse'."
         )
-    scale = diags_array(1 / diagonal)
+    return diagonal, diags_array(1 / diagonal) @ (matrix - diags_array(diagonal))
+
+
+def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: bool) -> Solution:
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import gmres
+
+    diagonal, step = series_step(matrix)
     if direct:
+        scale = diags_array(1 / diagonal)
         values, failed = gmres(matrix, observed, rtol=1e-12, restart=100, maxiter=20, M=scale)
         if failed:
             raise MitigationError(
@@ -104,7 +123,6 @@ def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: boo
                 "`order`, or use 'inverse'."
             )
         return Solution(states, values, {"order": order, "sum": float(values.sum())})
-    step = scale @ (matrix - diags_array(diagonal))
     radius = _spectral_radius(step)
     if radius >= 1:
         raise MitigationError(
@@ -122,7 +140,7 @@ def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: boo
         f"The perturbative series is far from its limit: the first term left out at order "
         f"{order} has 1-norm {residual:.2g}. Raise `order`, or pass direct=True."
     )
-    return Solution(states, values, details, (warning,) if residual > _DOUBTFUL_RESIDUAL else ())
+    return Solution(states, values, details, (warning,) if residual > DOUBTFUL_RESIDUAL else ())
 
 
 def _spectral_radius(matrix: Any) -> float:

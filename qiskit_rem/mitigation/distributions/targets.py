@@ -69,9 +69,8 @@ class Targets:
         pairs, width = len(self._first), channel.width
         strongest = width + np.argsort(-np.abs(unbiased[width:pairs]))[:width]
         self._families = np.zeros((len(_NAMES), len(raw)))
-        for k, members in enumerate((slice(width), slice(width, pairs), strongest)):
-            self._families[k, members] = 1
-        self._families[-1, pairs:] = 1
+        singles, doubles, strong, own = self._families
+        singles[:width] = doubles[width:pairs] = strong[strongest] = own[pairs:] = 1
         known = unbiased == unbiased
         self._families *= known
         self._families /= np.maximum(self._families.sum(axis=1, keepdims=True), 1)
@@ -130,7 +129,7 @@ class Targets:
         Of all the pairs, only the strongest and those that lack most take part.
         """
         families, pairs = self._families, len(self._first)
-        active = families[[0, 2, 3]].any(axis=0)
+        active = families[[0, 2, 3]].sum(axis=0) > 0
         active[np.argsort(-families[1] * lacking**2)[: self._width]] = True
         chosen = np.flatnonzero(active & families.any(axis=0))
         first, second = (index[chosen[chosen < pairs]] for index in (self._first, self._second))

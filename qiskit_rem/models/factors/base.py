@@ -18,6 +18,7 @@ PullBack: TypeAlias = Callable[[Floats], Floats]
 
 # Up to this size a factor of any kind is handled through its dense matrix.
 COMPACT_BITS = 8
+# An inverse with entries this large has lost most of its digits.
 _WORST_CONDITION = 1e10
 
 
@@ -109,6 +110,10 @@ class Factor(ABC):
         """The bit-flip average. `shots` is the size of the calibration, where known."""
 
     @abstractmethod
+    def resample(self, rng: np.random.Generator) -> "Factor":
+        """The factor as another calibration of the same size might have given it."""
+
+    @abstractmethod
     def to_json(self) -> Json: ...
 
 
@@ -125,6 +130,18 @@ def singular_error(size: int) -> MitigationError:
         f"The response matrix of a {size}-qubit block is singular, so its readings cannot be "
         "inverted. Calibrate with more shots, or fit a simpler model such as 'tpn'."
     )
+
+
+def redraw(
+    fitted: Floats, drawn: Floats, shots: Floats | float, rng: np.random.Generator
+) -> Floats:
+    """Move each column of `fitted` by the sampling noise of the frequencies `drawn` behind it.
+
+    The noise is that of a Bayesian bootstrap, which takes any number of shots, whole or not.
+    """
+    again = rng.gamma(drawn * shots)
+    moved = np.maximum(fitted + again / again.sum(axis=0) - drawn, 0)
+    return np.asarray(moved / moved.sum(axis=0))
 
 
 def to_codes(bits: Bits) -> Ints:

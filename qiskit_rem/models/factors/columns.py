@@ -150,6 +150,13 @@ class ColumnsFactor(Factor):
             "with twirled=True from a 'bfa' calibration."
         )
 
+    def resample(self, rng: np.random.Generator) -> Factor:
+        again = rng.gamma(self.values * self.shots[self.column])
+        values = again / np.bincount(self.column, again)[self.column]
+        return ColumnsFactor(
+            self.size, self.center, self.weight, self.column, self.observed, values, self.shots
+        )
+
     def to_json(self) -> Json:
         return {
             "type": "columns",

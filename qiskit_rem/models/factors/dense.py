@@ -13,6 +13,7 @@ from qiskit_rem.models.factors.base import (
     check_matrix_size,
     draw,
     from_codes,
+    redraw,
     to_codes,
 )
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
@@ -123,6 +124,12 @@ class DenseFactor(Factor):
             None if self.shots is None else float(len(states) ** 2 / (1 / self.shots).sum()),
             None if self._sampled is None else average(self._sampled),
         )
+
+    def resample(self, rng: np.random.Generator) -> Factor:
+        if self.shots is None:
+            return self
+        drawn = self._entries if self._sampled is None else self._sampled
+        return DenseFactor(redraw(self._entries, drawn, self.shots, rng), self.shots)
 
     def to_json(self) -> Json:
         return {

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Array, Bits, Floats, Ints, Json
-from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.factors.base import Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
-from qiskit_rem.outcomes.bits import frozen
+from qiskit_rem.models.factors.strength import largest_sum
+from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.outcomes.bits import frozen, pack, tally
 
+# Far beyond any real rate. It keeps a damaged file from asking for an endless walk.
 LARGEST_RATE = 1000
-_EXACT_STRENGTH_BITS = 20
+# The dense matrix of this many bits takes a few seconds.
+_EXACT_TWIRL_BITS = 11
+# A larger block is averaged by simulation, which adds a sixteenth to the calibration's variance.
+_DRAWS_PER_SHOT, _TWIRL_DRAWS = 16, 2**20
 
 
 class MarkovFactor(Factor):
@@ -73,10 +78,8 @@ class MarkovFactor(Factor):
 
     @cached_property
     def strength(self) -> float:
-        """gamma = max_x -<x|G|x> (Bravyi, Eq. 13); past 20 bits, an upper bound on it."""
-        if self.size <= _EXACT_STRENGTH_BITS:
-            return float(self._escape_rates.max())
-        return float(self.single_rates.max(axis=1).sum() + self.pair_rates.max(axis=1).sum())
+        """gamma = max_x -<x|G|x> (Bravyi, Eq. 13), or on a dense graph an upper bound on it."""
+        return largest_sum(self.single_rates, self.pairs, self.pair_rates)
 
     def _evolve(self, rows: Floats, time: float, transpose: bool) -> Floats:
         """exp(time G), or its transpose, times each row."""
@@ -202,13 +205,29 @@ class MarkovFactor(Factor):
         return self.walk(prepared, rng)[0] ^ self.inverted
 
     def twirl(self, shots: float | None) -> Factor:
-        if not self.compact:
-            raise MitigationError(
-                f"The bit-flip average of {self.size} qubits linked by pair rates is too large to "
-                "compute. Fit it from the data instead: `calibration.fit(kind, twirled=True)`."
-            )
-        per_column = np.full(2**self.size, shots / 2**self.size) if shots else None
-        return DenseFactor(self.matrix, per_column).twirl(shots)
+        if self.size <= _EXACT_TWIRL_BITS:
+            per_column = np.full(2**self.size, shots / 2**self.size) if shots else None
+            return DenseFactor(self.matrix, per_column).twirl(shots)
+        # The exact average has 4^size terms. A fixed seed keeps the model the same every time.
+        rng, count = np.random.default_rng(0), _TWIRL_DRAWS
+        if shots:
+            count = int(min(count, _DRAWS_PER_SHOT * shots))
+        prepared = rng.integers(0, 2, (count, self.size), dtype=np.uint8)
+        syndromes, counts = tally(pack(self.corrupt(prepared, rng) ^ prepared))
+        effective = 1 / (1 / count + (1 / shots if shots else 0))
+        return SyndromeFactor(syndromes, counts / count, self.size, effective)
+
+    def resample(self, rng: np.random.Generator) -> Factor:
+        if self.covariance is None:
+            return self
+        drawn = self.parameters + self._covariance_root @ rng.normal(size=len(self.parameters))
+        return MarkovFactor(self.size, self.pairs, np.maximum(drawn, 0), None, self.inverted)
+
+    @cached_property
+    def _covariance_root(self) -> Floats:
+        assert self.covariance is not None
+        variances, axes = np.linalg.eigh(self.covariance)
+        return np.asarray(axes * np.sqrt(np.maximum(variances, 0)))
 
     def to_json(self) -> Json:
         return {

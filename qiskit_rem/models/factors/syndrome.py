@@ -8,9 +8,10 @@ import numpy as np
 from qiskit_rem._types import Bits, Floats, Ints, Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_VECTOR_BITS
-from qiskit_rem.models.factors.base import Factor, PullBack, singular_error
+from qiskit_rem.models.factors.base import Factor, PullBack, redraw, singular_error
 from qiskit_rem.outcomes import bits
 
+# A transform of this size takes about a second.
 _EXACT_NORM_BITS = 22
 
 
@@ -142,6 +143,13 @@ class SyndromeFactor(Factor):
 
     def twirl(self, shots: float | None) -> Factor:
         return self
+
+    def resample(self, rng: np.random.Generator) -> Factor:
+        if self.shots is None:
+            return self
+        drawn = self.weights if self._sampled is None else self._sampled
+        weights = redraw(self.weights, drawn, self.shots, rng)
+        return SyndromeFactor(self.syndromes, weights, self.size, self.shots)
 
     def to_json(self) -> Json:
         return {

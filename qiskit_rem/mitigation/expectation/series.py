@@ -1,0 +1,66 @@
+"""One probability from the perturbative series, on the strings near it (Peters, Appendix C)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qiskit_rem._types import Words
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.mitigation.distributions.perturbative import entries_within, series_step
+from qiskit_rem.mitigation.distributions.reduced import reduced
+from qiskit_rem.mitigation.expectation.moments import shot_moments
+from qiskit_rem.mitigation.truncated import truncated_factor
+from qiskit_rem.models.channel import Channel
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.estimate import Estimate
+
+# Every pair of the strings is looked at, which takes seconds at this number.
+_MOST_STRINGS = 2**16
+
+
+def series_probability(
+    outcomes: Outcomes, target: Words, channel: Channel, order: int, exact: Estimate
+) -> Estimate:
+    """The `target` entry of sum_{k <= w} S^k R_0^-1 y, with S = -R_0^-1 (R_1 + ... + R_w) (Eq. C4).
+
+    Each R_j is cut to the strings within w = `order` bits of the target. `exact` is the estimate
+    from the whole inverse. It gives the calibration's error, and shows what the series leaves out.
+    """
+    states, matrix, readings = _near(outcomes, target, channel, order)
+    diagonal, step = series_step(matrix)
+    row = term = (states == target).all(axis=1).astype(float)
+    for _ in range(order):
+        term = -(step.T @ term)
+        row = row + term
+    # Readings outside the ball have index -1, and so weight zero.
+    weights = np.append(row / diagonal, 0.0)
+    values = weights[bits.find(states, readings)]
+    moments = shot_moments(values, values, outcomes.counts, float(np.abs(weights).max()))
+    return replace(
+        exact,
+        value=moments.value,
+        shot_error=moments.variance**0.5,
+        overhead_bound=moments.variance_bound**0.5,
+        truncation_bound=exact.truncation_bound + abs(moments.value - exact.value),
+    )
+
+
+def _near(
+    outcomes: Outcomes, target: Words, channel: Channel, order: int
+) -> tuple[Words, Any, Words]:
+    """The strings near the target, R_0 + ... + R_w on them, and the readings in its labels."""
+    from scipy.sparse import csr_array
+
+    if (factor := truncated_factor(channel)) is not None:
+        kept = np.flatnonzero(bits.weight(factor.states ^ target) <= order)
+        states, matrix = factor.states[kept], csr_array(factor.submatrix()[np.ix_(kept, kept)])
+        return states, entries_within(matrix, states, order), outcomes.words
+    if (size := bits.ball_size(channel.width, order)) > _MOST_STRINGS:
+        raise MitigationError(
+            f"Order {order} on {channel.width} bits takes {size:,} strings, too many. Lower the "
+            "order, or leave it out for the exact inverse."
+        )
+    view, states = reduced(channel), bits.ball(channel.width, order) ^ target
+    return states, view.forward.within(states, order).to_scipy(size), outcomes.words ^ view.flips

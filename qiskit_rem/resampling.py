@@ -1,0 +1,109 @@
+"""Error bars for any method's distribution, by the bootstrap."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qiskit_rem._types import Floats, Seed, Words
+from qiskit_rem.arguments import check_integer, check_number, make_rng
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.inputs import Inputs, QubitsLike, read_inputs
+from qiskit_rem.mitigation.distributions.batch import check_executor, in_pieces
+from qiskit_rem.mitigation.distributions.methods import check_method, run_method
+from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import CountsLike, Outcomes, read_counts
+from qiskit_rem.outcomes.intervals import Intervals
+from qiskit_rem.work import map_tasks
+
+
+def bootstrap(
+    counts: CountsLike,
+    model: ReadoutModel,
+    qubits: QubitsLike = None,
+    *,
+    method: str = "auto",
+    resamples: int = 200,
+    confidence: float = 0.95,
+    top: int = 4096,
+    seed: Seed = 0,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Intervals:
+    """Mitigate counts, and find an interval for each probability by the bootstrap.
+
+    Each resample draws the shots again, draws the model again within the noise of its calibration,
+    and mitigates. An interval is the spread of the resamples, centred on the estimate. It shows
+    how much the result scatters, and leaves out any bias of the method. :func:`probability` has no
+    such bias.
+
+    Args:
+        counts: As for :func:`mitigate`. They must be numbers of shots, and not probabilities.
+        model: As for :func:`mitigate`. A model that was given exact rates adds no noise.
+        qubits: As for :func:`mitigate`.
+        method: As for :func:`mitigate`.
+        resamples: How often to draw and mitigate again.
+        confidence: The share of the resamples that an interval holds.
+        top: Intervals are found for this many of the likeliest strings.
+        seed: For the draws. The default gives the same intervals every time.
+        executor: Where to do the work, as for :func:`mitigate_batch`. It changes no result.
+        **options: The method's options.
+
+    Returns:
+        The :class:`Intervals`, which :func:`plot_distribution` can draw.
+
+    Raises:
+        MitigationError: As for :func:`mitigate`, or the counts hold fewer than two shots.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> found = rem.bootstrap({"0": 550, "1": 450}, model)
+    >>> round(found.distribution["1"], 2), round(found.std_errors["1"], 2)
+    (0.5, 0.02)
+    """
+    inputs = read_inputs(counts, model, qubits, needs_shots=True)
+    options, executor = check_method(method, options), check_executor(executor)
+    count, top = check_integer("resamples", resamples, 2), check_integer("top", top)
+    tail = (1 - check_number("confidence", confidence, below=1)) / 2
+    seeds = make_rng(seed).integers(2**63, size=count).tolist()
+    inputs.model._refuse_dead(inputs.labels)
+    outcomes = read_counts(counts, len(inputs.labels))
+    if outcomes.counts.sum() < 2:
+        raise MitigationError("A bootstrap needs counts of shots, but these sum to less than two.")
+    estimate, warnings = run_method(outcomes, *inputs, method, options)
+    warn(*warnings)
+
+    values = estimate._probabilities()
+    chosen = np.argsort(-values, kind="stable")[: min(top, np.count_nonzero(values))]
+    words, values = estimate._words[chosen], values[chosen]
+    task = partial(_resample, outcomes, inputs, method, options, words)
+    drawn = np.vstack(map_tasks(task, in_pieces(seeds), "Resampling", executor))
+    # Resampled shots repeat each other, which some methods take for peaks. That shifts all
+    # resamples alike, so only their spread is used.
+    low, middle, high = np.quantile(drawn, [tail, 0.5, 1 - tail], axis=0)
+    columns = (values + low - middle, values + high - middle, drawn.std(axis=0, ddof=1))
+    keys = bits.to_strings(words, estimate.num_bits)
+    lows, highs, errors = (dict(zip(keys, np.clip(c, 0, 1).tolist())) for c in columns)
+    return Intervals(estimate, lows, highs, errors, confidence, count)
+
+
+def _resample(
+    outcomes: Outcomes,
+    inputs: Inputs,
+    method: str,
+    options: Mapping[str, Any],
+    words: Words,
+    seeds: list[int],
+) -> Floats:
+    """Shape (seeds, words): the mitigated probabilities of `words` in each resample."""
+    shots, rows = float(outcomes.counts.sum()), []
+    for rng in map(np.random.default_rng, seeds):
+        counts = rng.multinomial(round(shots), outcomes.counts / shots).astype(float)
+        again = Outcomes(outcomes.words[counts > 0], counts[counts > 0], outcomes.width)
+        found = run_method(again, inputs.model._resample(rng), inputs.labels, method, options)[0]
+        # A string that is missing has index -1, and so probability zero.
+        rows.append(np.append(found._probabilities(), 0.0)[bits.find(found._words, words)])
+    return np.array(rows)
