@@ -1,7 +1,7 @@
 # Each target installs what it needs into a virtual environment of its own, .venv-<target>.
 PYTHON ?= python3
 
-.PHONY: demo test lint docs notebooks bench clean
+.PHONY: demo test test-iqm test-braket lint docs notebooks bench clean
 .PRECIOUS: .venv-%/installed
 
 .venv-%/installed: pyproject.toml
@@ -14,6 +14,13 @@ demo: .venv-demo/installed
 
 test: .venv-test/installed
 	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4
+
+# IQM's client holds Qiskit and Aer at our oldest versions, so this runs all the tests there.
+test-iqm: .venv-iqm/installed
+	OMP_NUM_THREADS=1 .venv-iqm/bin/python -m pytest --numprocesses auto --maxprocesses 4
+
+test-braket: .venv-braket/installed
+	.venv-braket/bin/python -m pytest tests/peers/test_vendors.py
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -33,6 +40,9 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.sqd
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.estimator
+	.venv-bench/bin/python -m benchmarks.coverage
+	.venv-bench/bin/python -m benchmarks.corrections
+	.venv-bench/bin/python -m benchmarks.cost
 	.venv-bench/bin/python -m benchmarks.large
 	.venv-bench/bin/python -m benchmarks.scan
 	.venv-bench/bin/python -m benchmarks.figure

@@ -7,7 +7,7 @@ from qiskit.result import marginal_counts
 
 import qiskit_rem as rem
 from benchmarks.cases import brooklyn, fez, graph_stabilisers, simulated
-from benchmarks.common import peer, peer_probabilities, table
+from benchmarks.common import peer, peer_probabilities, rms, table
 from benchmarks.families import (
     HELD_OUT,
     TUNED,
@@ -24,10 +24,6 @@ SIZES = [(2, 1000), (8, 1000), (20, 8192), (60, 100_000), (100, 1000), (156, 819
 
 def fours(width):
     return [range(start, start + 4) for start in range(0, width - 3, 4)]
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def family_rows():

@@ -36,6 +36,10 @@ def seconds(*functions, budget=3.0):
     return [float(np.median(own[1:])) for own in times]
 
 
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
 def duration(value):
     return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
 

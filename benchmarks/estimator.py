@@ -15,18 +15,18 @@ from benchmarks.common import duration, peer, seconds, table
 WIDTH, SHOTS, CALIBRATION_SHOTS, REPEATS = 12, 100_000, 160_000, 6
 
 
-def ghz_type(rng):
+def ghz_type(rng, width=WIDTH):
     """(|s> + |~s>) / sqrt(2) for a random s, with 20 Z strings of weight 2-10 and their values."""
-    flips = rng.integers(0, 2, WIDTH)
-    circuit = QuantumCircuit(WIDTH)
+    flips = rng.integers(0, 2, width)
+    circuit = QuantumCircuit(width)
     circuit.h(0)
-    circuit.cx(0, range(1, WIDTH))
+    circuit.cx(0, range(1, width))
     for qubit in np.flatnonzero(flips):
         circuit.x(qubit)
     supports = [
-        sorted(rng.choice(WIDTH, weight, replace=False).tolist()) for weight in [2, 4, 6, 8, 10] * 4
+        sorted(rng.choice(width, weight, replace=False).tolist()) for weight in [2, 4, 6, 8, 10] * 4
     ]
-    observables = [SparsePauliOp.from_sparse_list([("Z" * len(s), s, 1)], WIDTH) for s in supports]
+    observables = [SparsePauliOp.from_sparse_list([("Z" * len(s), s, 1)], width) for s in supports]
     return circuit, supports, observables, np.array([(-1.0) ** flips[s].sum() for s in supports])
 
 

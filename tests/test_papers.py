@@ -1,9 +1,14 @@
 """Tables and claims of the papers."""
 
+import itertools
+
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from scipy.optimize import nnls
 
 import qiskit_rem as rem
+from tests.device import Device, independent
 from tests.support import (
     QUIET,
     as_counts,
@@ -75,7 +80,7 @@ def test_bit_flip_averaging_needs_twenty_times_fewer_shots():
     assert infidelity(3200, True) < infidelity(20 * 3200, False) < 0.01
 
 
-@pytest.mark.parametrize("scheme", ["weight1", "weight2", "hadamard", "bfa"])
+@pytest.mark.parametrize("scheme", ["weight1", "weight2", "hadamard", "minimal", "bfa"])
 def test_ctmp_recovers_known_rates(scheme):
     truth, matrix = random_model("ctmp", 5, np.random.default_rng(2))
     states = scheme_states(scheme, 5)
@@ -127,3 +132,159 @@ def test_rebalancing_moves_the_target_to_all_zeros():
     )
     assert counts == {"0001": 5}
     assert circuit == prepared("0110")
+
+
+def noisy_counts(matrix, rng, shots=300):
+    truth = rng.dirichlet(np.full(len(matrix), 0.03))
+    return rng.multinomial(shots, matrix @ truth)
+
+
+def near(counts, distance):
+    states = np.arange(len(counts))
+    apart = np.bitwise_count(states[:, None] ^ np.flatnonzero(counts))
+    return np.flatnonzero(apart.min(axis=1) <= distance)
+
+
+@QUIET
+@pytest.mark.parametrize("kind", ["tpn", "clusters"])
+@pytest.mark.parametrize("vectors", [1, 3, 10, 128])
+def test_yang_equation_8(kind, vectors):
+    rng = np.random.default_rng(6)
+    model, matrix = random_model(kind, 7, rng)
+    counts = noisy_counts(matrix, rng)
+    seen, rough = np.flatnonzero(counts), np.linalg.solve(matrix, counts / counts.sum())
+    _, values, right = np.linalg.svd(matrix)
+    best = np.argsort(-((right.sum(axis=1) / values) ** 2))[:vectors]
+    sums, values = right[best].sum(axis=1), values[best]
+    direction = (sums / values**2) @ right[best] / ((sums / values) ** 2).sum()
+    corrected = rough[seen] + (1 - rough[seen].sum()) * direction[seen]
+    found = rem.mitigate(as_counts(counts), model, method="delta", vectors=vectors)
+    assert found.details["sum"] == pytest.approx(corrected.sum(), abs=1e-10)
+    # The last step lowers all entries that stay positive by the same amount.
+    result = as_vector(found.quasi_probabilities(), 7)[seen]
+    assert np.ptp((corrected - result)[result > 0]) < 1e-10
+
+
+@QUIET
+@pytest.mark.parametrize("distance", [1, 2, 7])
+def test_yangs_strings_within_a_distance(distance):
+    rng = np.random.default_rng(7)
+    model, matrix = random_model("clusters", 7, rng)
+    counts = noisy_counts(matrix, rng, 40)
+    kept, expected = near(counts, distance), np.zeros(128)
+    expected[kept] = np.linalg.solve(matrix, counts / 40)[kept]
+    expected[kept] += (1 - expected.sum()) / len(kept)
+    found = rem.mitigate(as_counts(counts), model, method="least_norm", distance=distance)
+    assert as_vector(found.quasi_probabilities(), 7) == pytest.approx(expected, abs=1e-10)
+
+
+def test_smiths_reduced_least_squares_needs_only_eight_strings():
+    observed = dict(zip(OUTCOMES, [4048, 330, 407, 243, 235, 414, 316, 4007]))
+    whole, reduced = (
+        rem.mitigate(observed, SMITH.twirl(), method="least_squares", distance=distance)
+        for distance in (None, 0)
+    )
+    assert dict(reduced) == pytest.approx(dict(whole), abs=1e-7)
+
+
+@QUIET
+@pytest.mark.parametrize(("kind", "width"), [("clusters", 7), ("full twirled", 9)])
+@pytest.mark.parametrize("distance", [0, 1])
+def test_reduced_least_squares_against_scipy(kind, width, distance):
+    rng = np.random.default_rng(8)
+    model, matrix = random_model(kind, width, rng)
+    counts = noisy_counts(matrix, rng, 60)
+    kept, expected = near(counts, distance), np.zeros(2**width)
+    # A heavy row of ones holds the sum at one.
+    system = np.vstack([matrix[:, kept], np.full(len(kept), 1e4)])
+    expected[kept] = nnls(system, np.append(counts / 60, 1e4))[0]
+    found = rem.mitigate(as_counts(counts), model, method="least_squares", distance=distance)
+    assert as_vector(found, width) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("width", "states"), [(1, 2), (3, 4), (4, 5), (10, 6), (11, 7), (156, 11)])
+def test_bravyis_minimal_states(width, states):
+    rows = np.array([list(map(int, state)) for state in scheme_states("minimal", width)])
+    assert len(rows) == states
+    for first, second in itertools.product((rows, 1 - rows), repeat=2):
+        assert (first.T @ second + np.eye(width)).all()
+
+
+def test_the_noise_strength_is_exact_on_a_long_chain_and_a_bound_on_a_dense_graph():
+    rng = np.random.default_rng(9)
+    singles, rates = random_rates(100, rng), rng.uniform(0, 0.02, (99, 4))
+    best = singles[0]
+    for k, pair in enumerate(rates):
+        best = singles[k + 1] + (pair.reshape(2, 2) + best).max(axis=1)
+    chain = {(k, k + 1): pair for k, pair in enumerate(rates)}
+    assert rem.CTMPModel.from_rates(singles, chain).noise_strength == pytest.approx(best.max())
+
+    pairs = {(a, b): rng.uniform(0, 0.002, 4) for a, b in itertools.combinations(range(22), 2)}
+    total = np.zeros([2] * 22, np.float32)
+    for group, table in [*(((k,), singles[k]) for k in range(22)), *pairs.items()]:
+        shape = [1 + (bit in group) for bit in range(22)]
+        total += table.reshape([2] * len(group)).T.reshape(shape).astype(np.float32)
+    bound = rem.CTMPModel.from_rates(singles[:22], pairs).noise_strength
+    assert total.max() - 1e-5 <= bound < 1.02 * total.max()
+
+
+@pytest.mark.parametrize("width", [10, 30])
+def test_a_twirled_ctmp_model_of_many_linked_qubits(width):
+    def read(state, rng):
+        both = (rng.random(state.shape) < 0.02) & (np.arange(width) < width - 1)
+        return independent(rates)(state, rng) ^ both ^ np.roll(both, 1, axis=1)
+
+    rates = random_rates(width, np.random.default_rng(10))
+    device = Device(width, read, 1)
+    model = rem.calibrate(device, range(width), seed=1).fit("ctmp", twirled=True)
+    assert model.clusters == (tuple(range(width)),)
+    labels = ["I" * (width - weight) + "Z" * weight for weight in (1, 2, 6, 10)]
+    job = rem.MitigatedEstimator(device, model, seed=1).run([(QuantumCircuit(width), labels)])
+    data = job.result()[0].data
+    assert (np.abs(data.evs - 1) < 3 * data.stds).all()
+    assert data.stds.max() < 0.06
+
+
+def test_bursts_do_not_link_every_pair():
+    def read(state, rng):
+        chance = np.where(rng.random((len(state), 1)) < 0.005, 0.5, 0.02)
+        return state ^ (rng.random(state.shape) < chance)
+
+    calibration = rem.calibrate(Device(100, read, 1), range(100), seed=1)
+    with pytest.warns(rem.MitigationWarning, match="bursts"):
+        model = calibration.fit("ctmp")
+    assert not model.pair_rates
+    assert model.error_rates.mean() == pytest.approx(0.995 * 0.02 + 0.005 * 0.5, abs=5e-4)
+
+
+def test_a_negative_pair_rate_is_clipped_at_the_cost_of_single_rates():
+    """The pair errs together from 00, and less often than chance from 11."""
+    matrix = kron([single((0.02, 0.15))] * 2)
+    matrix[:, 0] += 0.05 * np.array([-1, 0, 0, 1])
+    matrix[:, 3] += 0.02 * np.array([-1, 1, 1, -1])
+    model = draw_calibration(matrix, scheme_states("full", 2), 10**6, None).fit("ctmp")
+    assert model.pair_rates[0, 1][3] == 0
+    assert model.error_rates == pytest.approx(
+        rem.FullModel.from_matrix(matrix).error_rates, abs=4e-3
+    )
+
+
+@QUIET
+@pytest.mark.parametrize("kind", ["tpn", "clusters", "ctmp", "truncated"])
+@pytest.mark.parametrize("order", [0, 1, 2, 3])
+def test_peters_equation_c4(kind, order):
+    rng, states, target = np.random.default_rng(11), np.arange(64), 0b101100
+    model, matrix = random_model(kind.replace("truncated", "full"), 6, rng)
+    if kind == "truncated":
+        prepared_states = scheme_states("full", 6, weight=3, center=target)
+        model = draw_calibration(matrix, prepared_states, 1e9, None).fit("truncated")
+    observed = matrix @ rng.dirichlet(np.full(64, 0.3) + 10 * (states == target))
+    ball = states[np.bitwise_count(states ^ target) <= order]
+    cut = matrix[np.ix_(ball, ball)] * (np.bitwise_count(ball[:, None] ^ ball) <= order)
+    step = np.eye(len(ball)) - cut / cut.diagonal()[:, None]
+    series = sum(np.linalg.matrix_power(step, k) for k in range(order + 1))
+    expected = (series @ (observed[ball] / cut.diagonal()))[ball == target].item()
+    found = rem.probability(as_counts(observed * 1e6), target, model, order=order)
+    assert found.value == pytest.approx(expected, abs=1e-9)
+    truth = np.linalg.solve(matrix, observed)[target]
+    assert abs(found.value - truth) <= found.truncation_bound + 1e-9

@@ -156,7 +156,8 @@ def test_dead_and_inverted_qubits_are_fitted_without_harm_to_the_rest(kind):
     assert model.dead_qubits == (0, 2)
     assert model.error_rates == pytest.approx(np.array(rates), abs=0.01)
     counts = misread(np.ones((20_000, 4), int), rates, np.random.default_rng(5))
-    estimate = rem.expectation_value(counts, "ZIZI", model)
+    with pytest.warns(rem.MitigationWarning, match=r"\[1\] are misread over a quarter"):
+        estimate = rem.expectation_value(counts, "ZIZI", model)
     assert estimate.value == pytest.approx(1, abs=4 * estimate.std_error)
 
 

@@ -180,6 +180,7 @@ def test_missing_results_leave_the_rest_within_reach():
     assert caught.value.jobs == (cloud.jobs[-1],)
 
 
+@pytest.mark.filterwarnings("ignore:.*over a quarter")
 def test_a_failed_method_leaves_the_raw_result_and_can_be_replaced():
     rates = [(0.3, 0.3)] * 3
     cloud = Cloud(aer_sampler(rates))

@@ -6,6 +6,9 @@ import pytest
 import qiskit_rem as rem
 from tests.support import QUIET, misread, random_matrix, single
 
+# The counts are not drawn from the blocks that mitigate them, which draws warnings.
+pytestmark = QUIET
+
 
 def twin(blocks, keys):
     """Entries of the Kronecker product of {bits: matrix} between all the strings."""
@@ -58,7 +61,6 @@ def test_m3(case):
     assert np.abs(run("m3")[0] - np.linalg.solve(matrix / matrix.sum(axis=0), y)).sum() < 1e-5
 
 
-@QUIET
 def test_reduced_ibu(case):
     blocks, keys, y, run = case
     matrix, p = twin(blocks, keys)[0], np.ones(len(y))

@@ -83,7 +83,7 @@ def test_every_form_of_observable(observable, value):
         ("zz", "letters"),
         ({"ZZ": 1j}, "real"),
         ({}, "Expected one observable"),
-        (["ZZ"], "Expected one observable"),
+        ([["ZZ"]], "Expected one observable"),
         (lambda key: None, "real number"),
     ],
 )

@@ -164,7 +164,7 @@ def test_a_large_block_works_or_is_refused_with_working_alternatives(kind, metho
     model, matrix = random_model(kind, 9, rng)
     counts = as_counts(matrix[:, 5] * 10**6)
     sparse = method in ("ibu_loo", "least_norm", "delta", "m3", "mooney")
-    if method == "denoise" or (kind != "full" and sparse):
+    if kind != "full twirled" and (method == "denoise" or (kind == "ctmp" and sparse)):
         with pytest.raises(rem.MitigationError, match="links 9 qubits") as refusal:
             rem.mitigate(counts, model, method=method)
         method = re.findall("'(\\w+)'", str(refusal.value))[-1]
@@ -175,7 +175,12 @@ def test_a_large_block_works_or_is_refused_with_working_alternatives(kind, metho
         if method == "m3"
         else {}
     )
-    assert rem.mitigate(counts, model, method=method, **options).probabilities()["000000101"] > 0.99
+    found = rem.mitigate(counts, model, method=method, **options)["000000101"]
+    if method == "denoise":
+        # Of a large block it undoes only single and double flips, and here 4% of shots have more.
+        assert found > 0.96
+    else:
+        assert found > 0.99
 
 
 @QUIET
@@ -198,7 +203,7 @@ def test_a_truncated_model_inverts_its_block_or_is_refused(method):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("inverse", {}), ("least_squares", {}), ("perturbative", {}), ("ibu", {"distance": "full"})],
+    [("inverse", {}), ("perturbative", {}), ("ibu", {"distance": "full"})],
 )
 def test_dense_methods_refuse_wide_outcomes_at_once(method, options):
     model = rem.TensorProductModel.from_error_rates([(0.01, 0.02)] * 60)

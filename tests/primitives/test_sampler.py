@@ -175,7 +175,7 @@ def test_a_pickled_wrapper_keeps_its_calibration():
 
 
 def test_an_old_calibration_is_replaced():
-    sampler = rem.MitigatedSampler(Cloud(), max_age=1e-6, calibration_shots=500, seed=1)
+    sampler = rem.MitigatedSampler(Cloud(), max_age=1e-6, seed=1)
     assert all(sampler.run([ghz(2)]).result().metadata["calibration_shots"] for _ in range(2))
 
 

@@ -1,0 +1,162 @@
+"""A simulated device whose noise shares no code with the package.
+
+It runs circuits whose parameters only choose flips, as the wrappers' do. So one state serves all
+rows of a PUB, which makes it quick enough to count how often error bars cover.
+"""
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.quantum_info import Clifford, StabilizerState, Statevector
+
+
+def independent(rates):
+    """Misreadings with a pair (P(1|0), P(0|1)) per qubit."""
+    rates = np.asarray(rates)
+    return lambda state, rng: (
+        state ^ (rng.random(state.shape) < np.where(state, rates[:, 1], rates[:, 0]))
+    )
+
+
+def crosstalk(width, rng):
+    """A neighbour in 1 raises a qubit's errors, measured or not, and neighbours flip together."""
+    rates = rng.uniform([0.005, 0.02], [0.03, 0.07], (width, 2))
+    shifts, joint = rng.uniform(0.01, 0.06, width), rng.uniform(0, 0.015, width)
+
+    def read(state, rng):
+        chance = np.where(state, rates[:, 1], rates[:, 0]) + shifts * np.roll(state, 1, axis=1)
+        both = rng.random(state.shape) < joint
+        return state ^ (rng.random(state.shape) < chance) ^ both ^ np.roll(both, 1, axis=1)
+
+    return read
+
+
+def replayed(table):
+    """Readings drawn from the measured counts [observed, prepared]."""
+    width = len(table).bit_length() - 1
+    edges = (np.cumsum(table / table.sum(axis=0), axis=0) + np.arange(len(table))).T.ravel()
+
+    def read(state, rng):
+        codes = state @ (1 << np.arange(width))
+        picks = edges.searchsorted(codes + rng.uniform(1e-9, 1 - 1e-9, len(codes)))
+        return (picks[:, None] >> np.arange(width) & 1).astype(bool)
+
+    return read
+
+
+class Finished:
+    def __init__(self, result):
+        self._result = result
+
+    def result(self):
+        return self._result
+
+
+class Device(BaseSamplerV2):
+    """`read` turns true states, of shape (shots, width), into readings.
+
+    A qubit starts in 1 with the chance `preparation`. A measurement first lets it decay with the
+    chance `decay`, or excites it with the chance `excitation`. It then decays again, with the
+    chance `between`, before any later measurement.
+    """
+
+    def __init__(self, width, read, seed, preparation=0, decay=0, between=0, excitation=0):
+        self.width, self.read, self.rng = width, read, np.random.default_rng(seed)
+        self.preparation, self.decay, self.between = preparation, decay, between
+        self.excitation, self.executions = excitation, 0
+
+    def run(self, pubs, *, shots=None):
+        pubs = [SamplerPub.coerce(pub, shots or 1024) for pub in pubs]
+        self.executions += sum(pub.size * pub.shots for pub in pubs)
+        return Finished(PrimitiveResult([self._run(pub) for pub in pubs]))
+
+    def _happens(self, chance, state):
+        return self.rng.random(state.shape) < chance if np.any(chance) else False
+
+    def _run(self, pub):
+        circuit = pub.circuit
+        body, flips, clbits = self._split(pub)
+        state = self._draw(body, pub.size * pub.shots)
+        memory = np.zeros((len(state), circuit.num_clbits), bool)
+        for flip, written in zip(flips, clbits):
+            state = state ^ flip.repeat(pub.shots, axis=0)
+            lost, gained = (self._happens(p, state) for p in (self.decay, self.excitation))
+            state = state ^ np.where(state, lost, gained)
+            memory[:, list(written.values())] = self.read(state, self.rng)[:, list(written)]
+            state = state ^ (state & self._happens(self.between, state))
+        memory = memory.reshape(*pub.shape, pub.shots, -1)
+        data = {
+            register.name: BitArray.from_bool_array(
+                memory[..., [circuit.find_bit(bit).index for bit in register]], order="little"
+            )
+            for register in circuit.cregs
+        }
+        metadata = {"circuit_metadata": circuit.metadata}
+        return SamplerPubResult(DataBin(**data, shape=pub.shape), metadata)
+
+    def _split(self, pub):
+        """The first row's gates; and per round of readings, each row's flips and the clbits."""
+        circuit = pub.circuit
+        rows = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
+        values = dict(zip(circuit.parameters, rows.T))
+        body, flips, clbits = QuantumCircuit(self.width), [], []
+        pending = np.tile(np.eye(2, dtype=complex), (self.width, pub.size, 1, 1))
+        turn = [0] * self.width
+
+        def settle(qubit):
+            """Which rows' gates since the last reading flip the qubit."""
+            gates = pending[qubit] if turn[qubit] else pending[qubit] @ pending[qubit, 0].conj().T
+            chance = np.abs(gates[:, 1, 0]) ** 2
+            assert np.allclose(chance, chance.round()), "parameters must only choose flips"
+            while len(flips) <= turn[qubit]:
+                flips.append(np.zeros((pub.size, self.width), bool))
+                clbits.append({})
+            flips[turn[qubit]][:, qubit], pending[qubit] = chance > 0.5, np.eye(2)
+
+        for instruction in circuit.data:
+            gate, on = (
+                instruction.operation,
+                [circuit.find_bit(q).index for q in instruction.qubits],
+            )
+            if gate.name in ("barrier", "delay"):
+                continue
+            if gate.name == "measure":
+                settle(on[0])
+                clbits[turn[on[0]]][on[0]] = circuit.find_bit(instruction.clbits[0]).index
+                turn[on[0]] += 1
+                continue
+            if gate.is_parameterized():
+                assert gate.name == "rz"
+                angles = values[gate.params[0]]
+                phases = np.exp(0.5j * angles[:, None] * [-1, 1])
+                pending[on[0]] *= phases[:, :, None]
+                gate = type(gate)(angles[0])
+            elif len(on) == 1:
+                pending[on[0]] = gate.to_matrix() @ pending[on[0]]
+            if not any(turn[qubit] for qubit in on):
+                body.append(gate, on)
+            else:
+                assert len(on) == 1, "a measured qubit takes no further two-qubit gate"
+        for qubit in (qubit for qubit in range(self.width) if not turn[qubit]):
+            settle(qubit)
+        return body, flips, clbits
+
+    def _draw(self, body, shots):
+        try:
+            clifford = Clifford(body)
+        except QiskitError:
+            assert not np.any(self.preparation), "wrong starts need a Clifford circuit"
+            chances = Statevector(body).probabilities()
+            codes = self.rng.choice(len(chances), shots, p=chances / chances.sum())
+            return (codes[:, None] >> np.arange(self.width) & 1).astype(bool)
+        # Any outcome is one outcome, moved by a random Z at the start and by X for a wrong start.
+        reference = StabilizerState(clifford)
+        reference.seed(0)
+        one = np.array([bit == "1" for bit in reference.measure()[0][::-1]])
+        chances = np.append(np.broadcast_to(self.preparation, self.width), [0.5] * self.width)
+        moves = np.vstack([clifford.destab_x, clifford.stab_x]).astype(np.float32)
+        used = (chances > 0) & moves.any(axis=1)
+        frames = self.rng.random((shots, used.sum()), np.float32) < chances[used]
+        return one ^ (frames @ moves[used] % 2).astype(bool)

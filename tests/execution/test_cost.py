@@ -1,0 +1,172 @@
+"""What a job costs is known beforehand, and small."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+
+import qiskit_rem as rem
+from tests.service import Service
+from tests.support import QUIET
+
+MODEL = rem.TensorProductModel.from_error_rates([(0.02, 0.10)] * 5)
+TWIRLING = st.fixed_dictionaries(
+    {
+        "enable_gates": st.booleans(),
+        "enable_measure": st.booleans(),
+        "num_randomizations": st.sampled_from(["auto", 3, 32]),
+        "shots_per_randomization": st.sampled_from(["auto", 100]),
+    }
+)
+PUBS = st.lists(
+    st.tuples(st.integers(1, 4), st.integers(1, 3), st.sampled_from([7, 1000, 4096, 50_000])),
+    min_size=1,
+    max_size=3,
+)
+
+
+def sweep(width, points):
+    circuit = QuantumCircuit(width)
+    circuit.sx(range(width))
+    circuit.rz(Parameter("t"), 0)
+    for qubit in range(1, width):
+        circuit.cx(qubit - 1, qubit)
+    return circuit, np.linspace(0, 1, points)[:, None]
+
+
+@QUIET
+@settings(max_examples=40)
+@given(
+    PUBS,
+    TWIRLING,
+    st.booleans(),
+    st.sampled_from(
+        [
+            {},
+            {"twirl": False},
+            {"model": MODEL},
+            {"calibration_shots": 3000},
+            {"preparation_error": "measured"},
+        ]
+    ),
+)
+def test_the_plan_is_the_bill(shapes, twirling, estimate, options):
+    service = Service()
+    kind = rem.MitigatedEstimator if estimate else rem.MitigatedSampler
+    wrapper, pubs = kind(service.sampler(twirling=twirling), seed=1, **options), []
+    for width, points, shots in shapes:
+        circuit, values = sweep(width, points)
+        if estimate:
+            pubs.append((circuit, {"Z" * width: 1, "X" * width: 1}, values, shots**-0.5))
+        else:
+            pubs.append((circuit.measure_all(inplace=False), values, shots))
+    # The second run shares the first one's calibration.
+    for _ in range(2):
+        start = len(service.sent)
+        plan = wrapper.plan(pubs)
+        assert len(service.sent) == start
+        wrapper.run(pubs)
+        assert (plan.num_jobs, plan.executions, plan.seconds) == pytest.approx(service.bill(start))
+    assert plan.calibration_executions == 0
+
+
+@QUIET
+@pytest.mark.parametrize("shots", [4096, 100_000])
+@pytest.mark.parametrize("twirl", ["auto", False])
+def test_a_job_costs_at_most_twice_as_much_under_any_twirling(shots, twirl):
+    service = Service()
+    circuit, names = service.ghz(5), ("enable_gates", "enable_measure")
+    names += ("num_randomizations", "shots_per_randomization")
+    for values in itertools.product([False, True], [False, True], ["auto", 50], ["auto", 100]):
+        inner, start = service.sampler(twirling=dict(zip(names, values))), len(service.sent)
+        inner.run([circuit], shots=shots)
+        wrapped = rem.MitigatedSampler(inner, twirl=twirl, seed=1).plan([circuit], shots=shots)
+        assert wrapped.seconds <= 2 * service.bill(start)[2], values
+
+
+@pytest.mark.parametrize("asked", [500, 3000, 70_000])
+@pytest.mark.parametrize("shots", [10, 4096, 10**6])
+def test_calibration_shots_are_met_within_a_quarter(asked, shots):
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(), calibration_shots=asked, seed=1)
+    spent = sampler.plan([service.ghz()], shots=shots).calibration_executions
+    assert asked <= spent <= 1.25 * asked
+
+
+def test_a_plan_prints_itself_and_dearer_work_is_refused(capsys):
+    service = Service()
+    pubs = [service.ghz()]
+    plan = rem.MitigatedSampler(service.sampler(), seed=1).plan(pubs)
+    assert f"{plan.executions:,} executions" in capsys.readouterr().out
+    with pytest.raises(rem.MitigationError, match="Nothing was sent"):
+        rem.MitigatedSampler(service.sampler(), max_executions=plan.executions - 1).run(pubs)
+    assert not service.sent
+    rem.MitigatedSampler(service.sampler(), max_executions=plan.executions).run(pubs)
+    assert service.bill()[1] == plan.executions
+
+
+def test_a_calibration_is_topped_up_when_later_work_needs_more():
+    service = Service()
+    sampler, pubs = rem.MitigatedSampler(service.sampler(), seed=1), [service.ghz(2)]
+    sampler.run(pubs, shots=1000).result()
+    first = sampler.calibration.shots
+    added = sampler.plan(pubs, shots=20_000).calibration_executions
+    job = sampler.run(pubs, shots=20_000)
+    assert job.result()[0].model.shots == first + added > 4 * first
+    assert rem.mitigate_result(service.job(job.job_id()))[0].model.shots == first + added
+
+
+def test_a_time_limit_shrinks_the_calibration_or_refuses():
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(max_execution_time=5), seed=1)
+    with pytest.raises(rem.MitigationError, match="max_execution_time"):
+        sampler.run([service.ghz()], shots=100_000)
+    assert not service.sent
+    sampler.run([service.ghz()], shots=4096)
+    assert service.bill()[0] == 1
+    assert service.bill()[2] <= 5
+
+
+@QUIET
+def test_a_dry_run_is_passed_on_and_never_cached():
+    service = Service()
+    sampler, pubs = rem.MitigatedSampler(service.sampler(), seed=1), [service.ghz()]
+    sampler.run(pubs, dry_run=True).result()
+    assert service.sent["job0"]["dry_run"]
+    assert sampler.calibration is None
+    assert sampler.plan(pubs).calibration_executions > 0
+
+
+@QUIET
+def test_dynamic_circuits_stay_within_the_limit_on_broadcasts():
+    service, circuit = Service("FakeKingston"), QuantumCircuit(2, 41)
+    for k in range(40):
+        circuit.sx(0)
+        circuit.measure(0, k)
+        with circuit.if_test((circuit.clbits[k], 1)):
+            circuit.x(1)
+    circuit.measure(1, 40)
+    rem.MitigatedSampler(service.sampler(), seed=1).run([circuit] * 3)
+    conditions = [
+        sum(item.circuit.count_ops().get("if_else", 0) for item in service.program(name).items)
+        for name in service.sent
+    ]
+    assert 0 < max(conditions) <= 2400 < sum(conditions)
+
+
+def test_an_executor_and_a_box_are_refused_before_anything_is_sent():
+    from qiskit_ibm_runtime import Executor
+
+    service, boxed = Service(), QuantumCircuit(1)
+    with boxed.box():
+        boxed.x(0)
+    boxed.measure_all()
+    with pytest.raises(rem.MitigationError, match="Executor"):
+        rem.MitigatedSampler(Executor(service.backend))
+    with pytest.raises(rem.MitigationError, match="box"):
+        rem.MitigatedSampler(service.sampler()).run([boxed])
+    assert not service.sent

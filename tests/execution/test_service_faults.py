@@ -1,0 +1,179 @@
+"""No paid shot is lost, and no stale one is used, whatever the service does."""
+
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+
+import pytest
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
+
+import qiskit_rem as rem
+from tests.service import Service
+from tests.support import prepared, shares
+
+ONES = prepared("111")
+TWO_JOBS = [(ONES, None, 2000), (ONES, None, 3000)]
+
+
+def is_right(result):
+    return all(shares(pub.data.meas)["111"] > 0.94 for pub in result)
+
+
+def two_runs(service, first_state="Queued", **options):
+    """The second job has finished, and counts on the calibration in the first."""
+    service.state, sampler = "Queued", rem.MitigatedSampler(service.sampler(**options), seed=1)
+    jobs = [sampler.run([ONES]) for _ in range(2)]
+    service.state = service.sent["job1"]["state"] = "Completed"
+    service.sent["job0"]["state"] = first_state
+    return jobs
+
+
+def retried(call):
+    for _ in range(3):
+        try:
+            return call()
+        except Exception as error:
+            if "connection reset" not in str(error):
+                raise
+    return call()
+
+
+@pytest.mark.parametrize("passes", range(3))
+@pytest.mark.parametrize("call", ["job_get", "job_results"])
+def test_a_dropped_connection_costs_nothing(call, passes):
+    service = Service()
+    first, second = two_runs(service, "Completed")
+    service.faults = [f"pass {call}"] * passes + [call] * 2
+    assert is_right(retried(second.result))
+    assert is_right(retried(first.result))
+    assert len(service.sent) == 2
+
+
+@pytest.mark.parametrize("call", ["job_get", "job_results"])
+def test_a_dropped_connection_while_planning_buys_no_calibration(call):
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(), seed=1)
+    sampler.run([ONES])
+    service.faults = [call]
+    job = retried(lambda: sampler.run([ONES]))
+    service.faults = []
+    assert job.result().metadata["calibration_shots"] == 0
+    assert is_right(job.result())
+
+
+def test_a_failed_first_submission_leaves_no_trace():
+    service = Service()
+    sampler, service.faults = rem.MitigatedSampler(service.sampler(), seed=1), ["run"]
+    with pytest.raises(RequestsApiError):
+        sampler.run([ONES])
+    assert is_right(sampler.run([ONES]).result())
+    assert len(service.sent) == 1
+
+
+def test_a_failed_later_submission_names_the_jobs_that_were_sent():
+    service = Service()
+    service.state, service.faults = "Queued", ["pass run", "run"]
+    with pytest.raises(Exception, match=r"job0") as caught:
+        rem.MitigatedSampler(service.sampler(), seed=1).run(TWO_JOBS)
+    assert [job.job_id() for job in caught.value.jobs] == ["job0"]
+
+
+def test_cancel_reaches_every_job_whatever_one_answers():
+    service = Service()
+    service.state = "Running"
+    job = rem.MitigatedSampler(service.sampler(), seed=1).run(TWO_JOBS)
+    service.faults = ["job_cancel"]
+    with pytest.raises(Exception, match="connection reset"):
+        job.cancel()
+    assert [sent["state"] for sent in service.sent.values()] == ["Running", "Cancelled"]
+
+
+def test_only_a_calibration_that_truly_failed_is_replaced_and_it_is_counted():
+    service = Service()
+    _, second = two_runs(service, "Failed")
+    with pytest.warns(rem.MitigationWarning, match="failed.*job2"):
+        result = second.result()
+    assert is_right(result)
+    assert result.metadata["calibration_shots"] == service.bill(2)[1] > 0
+    assert [job.job_id() for job in second.inner_jobs] == ["job1", "job2"]
+
+
+def test_a_replacement_that_cannot_be_sent_keeps_the_shots():
+    service = Service()
+    _, second = two_runs(service, "Failed")
+    service.faults = ["run"]
+    with pytest.raises(Exception, match="connection reset"):
+        second.result()
+    assert second.raw_result()[0].data.meas.num_shots == 4096
+    with pytest.warns(rem.MitigationWarning, match="failed"):
+        assert is_right(second.result())
+
+
+def test_a_timeout_holds_with_a_shared_calibration_and_across_threads():
+    service = Service()
+    first, second = two_runs(service)
+    with ThreadPoolExecutor(1) as pool:
+        patient = pool.submit(first.result)
+        try:
+            for job in (first, second):
+                with pytest.raises((TimeoutError, RuntimeJobTimeoutError)):
+                    job.result(timeout=0.2)
+        finally:
+            service.sent["job0"]["state"] = "Completed"
+    assert is_right(patient.result())
+    assert is_right(second.result())
+    assert len(service.sent) == 2
+
+
+def test_a_private_job_is_read_once_and_only_when_asked():
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(environment={"private": True}), seed=1)
+    jobs = [service.job(sampler.run([ONES]).job_id()) for _ in range(2)]
+    assert [sent["reads"] for sent in service.sent.values()] == [0, 0]
+    assert all(is_right(rem.mitigate_result(job)) for job in jobs)
+    assert rem.collect_calibration(jobs[0]).qubits == (0, 1, 2)
+    assert [sent["reads"] for sent in service.sent.values()] == [1, 1]
+
+
+def test_a_calibrations_age_runs_to_when_the_data_ran():
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(), seed=1)
+    sampler.run([ONES]).result()
+    late = sampler.run([ONES])
+    service.sent["job1"]["ran"] += timedelta(hours=30)
+    for finish in (late.result, lambda: rem.mitigate_result(service.job("job1"))):
+        with pytest.warns(rem.MitigationWarning, match="30 hours"):
+            finish()
+
+
+@pytest.mark.parametrize(
+    ("group", "option", "value"),
+    [
+        ("execution", "rep_delay", 4e-4),
+        ("execution", "init_qubits", False),
+        ("twirling", "enable_measure", True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*independent")
+def test_a_calibration_is_not_reused_once_the_noise_may_differ(group, option, value):
+    service = Service()
+    sampler = rem.MitigatedSampler(service.sampler(), seed=1)
+    sampler.run([ONES]).result()
+    assert sampler.plan([ONES]).calibration_executions == 0
+    setattr(getattr(sampler.options, group), option, value)
+    assert sampler.plan([ONES]).calibration_executions > 0
+
+
+def test_shots_that_are_not_independent_draw_a_warning():
+    inner = Service().sampler(execution={"init_qubits": False})
+    with pytest.warns(rem.MitigationWarning, match="init_qubits"):
+        rem.MitigatedSampler(inner).plan([ONES])
+
+
+@pytest.mark.parametrize("kind", ["sampler", "server_side_sampler"])
+def test_timing_leaves_the_keys_that_would_describe_other_pubs(kind):
+    service = Service()
+    result = rem.MitigatedSampler(getattr(service, kind)(), seed=1).run(TWO_JOBS).result()
+    assert not {"execution", "executor"} & set(result.metadata)
+    assert len(result.metadata["jobs"]) == len(service.sent)
+    assert is_right(result)
