@@ -15,6 +15,7 @@ from qiskit_rem.arguments import check_flag, check_integer
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+# Shorter work would only make a progress bar flicker.
 QUIET_SECONDS = 2.0
 
 
@@ -46,6 +47,11 @@ def configure(*, threads: int | None = None, progress: bool | None = None) -> No
             default is the environment variable ``QISKIT_REM_THREADS``, or else every
             available core. Results do not depend on it.
         progress: Whether work that lasts over two seconds shows a progress bar.
+
+    Raises:
+        MitigationError: ``threads`` is not a positive integer, or ``progress`` is not a bool.
+
+    >>> configure(progress=True)
     """
     if progress is not None:
         _state.progress = check_flag("progress", progress)

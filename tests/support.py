@@ -14,6 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime import fake_provider
 from scipy.linalg import expm
 
 import qiskit_rem as rem
@@ -26,6 +27,13 @@ RATES = [(0.10, 0.20), (0.05, 0.25), (0.02, 0.04)]
 COUNTS = {"00": 190, "01": 760, "10": 10, "11": 40}
 MODEL = rem.TensorProductModel.from_error_rates(RATES)
 QUIET = pytest.mark.filterwarnings("ignore::qiskit_rem.MitigationWarning")
+
+
+def fake_kingston():
+    """The first fake backend with `measure_2`, which the oldest supported runtime lacks."""
+    if not hasattr(fake_provider, "FakeKingston"):
+        pytest.skip("This runtime has no FakeKingston.")
+    return fake_provider.FakeKingston()
 
 
 def data_file(name):

@@ -84,4 +84,6 @@ def test_ghz_fidelity(run_example):
 
 def test_amplitude_estimation(run_example):
     names = run_example("amplitude_estimation")
-    assert abs(names["mitigated"] - names["exact"]) < abs(names["raw"] - names["exact"]) / 3
+    curves = names["curves"]
+    assert max(curves["delta"][-1], curves["least_norm"][-1]) < curves["raw"][-1] / 3
+    assert Path("amplitude_estimation.png").stat().st_size

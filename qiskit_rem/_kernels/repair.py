@@ -27,9 +27,11 @@ _MOSTLY_WRONG = 0.5
 _WEIGHT_VARIANCE = 0.2
 # The vote of equal strings enters twice, with the regression worth few shots and worth many.
 _WEAK_TRUST, _STRONG_TRUST = 1.0, 16.0
+# The fit usually converges in three to five steps.
 _NEWTON_STEPS = 8
 # One vote comes from the shots that agree with a row on this many of its best predictors.
 _TABLE_BITS = 4
+# There is one more vote from each of the four folds.
 _VOTES = 5
 # In log odds. A group that votes so clearly, about nine to one, is held to be a peak.
 _CLEAR_VOTE = 2.0

@@ -4,7 +4,9 @@ import numpy as np
 
 from qiskit_rem._types import Bits, Ints
 
+# This many masks are all the states of six qubits, and still leave each mask hundreds of shots.
 _USUAL_MASKS = 64
+# The best of this many random codes is kept. More draws find hardly better ones.
 _DRAWS = 16
 
 

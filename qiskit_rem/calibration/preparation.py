@@ -14,6 +14,7 @@ from qiskit_rem.outcomes import bits
 
 # Three readings are the fewest that fix the parameters. The work grows as 4^readings.
 FEWEST_READINGS, MOST_READINGS = 3, 5
+# The tolerance is far below the shot noise of any calibration.
 _MOST_STEPS, _TOLERANCE = 500, 1e-7
 
 

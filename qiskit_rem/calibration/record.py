@@ -82,9 +82,21 @@ class Calibration(HasProvenance):
         timestamp: datetime | str | None = None,
         job_id: str | None = None,
     ) -> "Calibration":
-        """From ``{prepared: {observed: count}}``, with bit 0 rightmost and on ``qubits[0]``.
+        """Make a calibration from counts that you already have.
 
-        Pass ``twirled=True`` if the sampler twirled these measurements and undid the flips.
+        Args:
+            counts: ``{prepared: {observed: count}}``, with bit 0 rightmost in every string.
+            qubits: The physical qubits, bit 0 first. The default is 0, 1, 2 and so on.
+            twirled: Whether the sampler twirled these measurements and undid the flips.
+            backend_name: The device, so that using the model on another one draws a warning.
+            timestamp: When the counts were taken, so that an old model draws a warning.
+            job_id: The job, for your records.
+
+        Returns:
+            The calibration.
+
+        Raises:
+            MitigationError: The counts are not valid, or their widths differ.
         """
         if not isinstance(counts, Mapping) or not counts:
             raise MitigationError(f"Expected {{prepared: {{observed: count}}}}, got {counts!r}.")
@@ -176,7 +188,17 @@ class Calibration(HasProvenance):
         return result
 
     def marginal(self, qubits: Iterable[Label]) -> "Calibration":
-        """The calibration of some of the qubits, in the order given."""
+        """Keep the readings of some of the qubits.
+
+        Args:
+            qubits: The qubits to keep, bit 0 first.
+
+        Returns:
+            Their calibration.
+
+        Raises:
+            MitigationError: A qubit is repeated, or the calibration lacks it.
+        """
         labels = as_labels(qubits)
         if missing := [label for label in labels if label not in self._qubits]:
             raise MitigationError(
@@ -212,6 +234,13 @@ class Calibration(HasProvenance):
             **options: ``clusters=[[0, 1], [4, 7]]`` or ``max_size`` for ``"clusters"``;
                 ``max_size`` for ``"auto"``; ``pairs``, a list or a ``CouplingMap``, for
                 ``"ctmp"``; ``weight`` and ``center`` for ``"truncated"``.
+
+        Returns:
+            A :class:`ReadoutModel` of the class that ``kind`` names.
+
+        Raises:
+            MitigationError: The prepared states cannot determine this model, or an option is not
+                valid. The message names a scheme that would do.
         """
         fit = _FITS[check_choice("kind of model", kind, _FITS)]
         check_options(f"Model {kind!r}", options, list(inspect.signature(fit).parameters)[1:])
@@ -245,6 +274,12 @@ class Calibration(HasProvenance):
         Args:
             model: The model to judge against these data. The default is ``fit()``.
             earlier: A calibration to look for drift against, on the qubits they share.
+
+        Returns:
+            The :class:`CalibrationReport`.
+
+        Raises:
+            MitigationError: ``model`` lacks a qubit, or ``earlier`` shares none.
         """
         if not isinstance(earlier, Calibration | None):
             raise MitigationError(f"earlier must be a Calibration, got {type(earlier).__name__}.")

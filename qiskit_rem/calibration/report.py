@@ -20,7 +20,9 @@ from qiskit_rem.labels import Label, show
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.bits import frozen
 
+# Several times the median error of a working device.
 _POOR_ERROR = 0.1
+# The rows of one list, so that a report fits on a screen.
 _LISTED = 16
 
 

@@ -38,7 +38,9 @@ from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.models.provenance import device_name, measures_twice, now
 from qiskit_rem.outcomes import bits
 
+# This measures an error rate of 2% to about a twentieth of itself.
 DEFAULT_SHOTS = 32_768
+# With fewer, most states would show no error on a given qubit.
 _DEFAULT_SHOTS_PER_STATE = 64
 
 
@@ -142,15 +144,25 @@ class CalibrationBuilder:
         return bits.to_strings(self._states, len(self._qubits))
 
     def circuits(self) -> list[QuantumCircuit]:
-        """One ISA circuit per state, for each kind of measurement. Do not transpile them."""
+        """Make one circuit per state and kind of measurement.
+
+        Returns:
+            Circuits in the backend's own gates. Run them as they are, without transpiling.
+        """
         return [pub.tagged_circuit() for pub in self._tagged_pubs(1, 1, parametrised=False)]
 
     def pubs(self, shots: int | None = None) -> list[SamplerPub]:
-        """The same as one parametrised PUB, which is smaller and faster, for ``sampler.run``.
+        """Make the calibration as parametrised PUBs, which are smaller and faster than circuits.
 
         Args:
             shots: The total over all states, rounded up to give each the same. The default is
                 32,768, or 64 per state if that is more.
+
+        Returns:
+            The PUBs for ``sampler.run``. Usually there is one.
+
+        Raises:
+            MitigationError: The shots are fewer than the states, or too many for one job.
         """
         pubs = self._spread(shots)
         if (total := sum(len(pub.values) * pub.shots for pub in pubs)) > MAX_EXECUTIONS:
@@ -161,10 +173,16 @@ class CalibrationBuilder:
         return [pub.pub() for pub in pubs]
 
     def collect(self, result: Any) -> Calibration:
-        """The calibration, from running :meth:`pubs` or :meth:`circuits`.
+        """Read the results of running :meth:`pubs` or :meth:`circuits`.
 
         Args:
             result: A sampler's or backend's job or result, or a list of them in order.
+
+        Returns:
+            The :class:`Calibration`.
+
+        Raises:
+            MitigationError: The result is incomplete, or is not of this builder's circuits.
         """
         items = result if isinstance(result, list | tuple) else [result]
         results = [returned for item in items for returned in self._read(item)]

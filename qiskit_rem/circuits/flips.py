@@ -192,11 +192,23 @@ def stretches_schedule(circuit: QuantumCircuit, clbits: Collection[int]) -> bool
 def rebalance(
     circuit: QuantumCircuit, bitstring: str | int, backend: BackendV2 | None = None
 ) -> QuantumCircuit:
-    """A copy of the circuit that reads all zeros where the original reads ``bitstring``.
+    """Flip qubits before they are measured, so that ``bitstring`` is read as all zeros.
 
-    X gates go before the measurements of its 1 bits. Zeros are read best, and a truncated model
-    centred on them then serves any string (Peters, Sec. III). Each outcome of the copy is the
-    original's XOR ``bitstring``, so ask :func:`probability` for the all-zeros string.
+    Zeros are read best, and one truncated model centred on them then serves any string (Peters,
+    Sec. III).
+
+    Args:
+        circuit: A circuit with measurements. It is not changed.
+        bitstring: The outcome of interest, with bit 0 rightmost, or as an integer.
+        backend: The flips use its gates. The default is IBM's gates.
+
+    Returns:
+        A copy whose outcomes are the original's XOR ``bitstring``. So ask :func:`probability` for
+        the string of all zeros.
+
+    Raises:
+        MitigationError: The string has a 1 on a clbit that is never measured, or the circuit's
+            conditions cannot be rewritten.
 
     >>> circuit = QuantumCircuit(2)
     >>> circuit.measure_all()

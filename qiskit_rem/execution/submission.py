@@ -14,6 +14,7 @@ from qiskit_rem.execution.packing import PlannedJob
 from qiskit_rem.work import Deadline, Lock
 
 FAILED = ("ERROR", "CANCELLED")
+# How often a local job that takes no timeout is asked whether it has ended.
 _POLL_SECONDS = 0.02
 _NEVER = Deadline(None)
 

@@ -13,6 +13,7 @@ from qiskit_rem.models.factors.columns import ColumnsFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 
+# With more than this share left unmitigated, the truncated model was the wrong choice.
 _DOUBTFUL_OUTSIDE = 0.05
 
 

@@ -20,6 +20,7 @@ Block = tuple[tuple[int, ...], Factor]
 # A qubit is dead when 1 - P(1|0) - P(0|1) is this near zero, or within this many standard errors.
 DEAD_CONTRAST = 0.02
 _DEAD_SIGMAS = 4
+# A channel is kept per list of measured qubits. This is enough for the bases of a usual job.
 _CACHED_CHANNELS = 64
 
 
@@ -86,7 +87,14 @@ class ReadoutModel(HasProvenance):
         return self._dead
 
     def matrix(self) -> Floats:
-        """The dense ``A[observed, prepared]``, shape (2^n, 2^n), for up to 13 qubits."""
+        """Build the whole response matrix.
+
+        Returns:
+            ``A[observed, prepared]``, of shape (2^n, 2^n).
+
+        Raises:
+            MitigationError: The model has over 13 qubits.
+        """
         check_matrix_size(self.num_qubits)
         product = reduce(np.kron, [factor.matrix for _, factor in reversed(self._blocks)])
         order = [position for positions, _ in self._blocks for position in positions]
@@ -94,27 +102,47 @@ class ReadoutModel(HasProvenance):
         return np.asarray(product[np.ix_(index, index)])
 
     def marginal(self: _Model, qubits: Iterable[Label]) -> _Model:
-        """The model of some of the qubits, in the order given.
+        """Find the model of some of the qubits.
 
-        Where a kept qubit's errors depend on a dropped qubit's state, that state counts as
-        equally often 0 and 1 (for a truncated model, as the centre's).
+        A kept qubit's errors may depend on the state of a dropped qubit. That state then counts as
+        0 and 1 equally often. For a truncated model, it counts as the centre's.
+
+        Args:
+            qubits: The qubits to keep, bit 0 first.
+
+        Returns:
+            A model of the same class.
+
+        Raises:
+            MitigationError: A qubit is repeated, or the model lacks it.
         """
         labels = as_labels(qubits)
         blocks = [(part.bits, part.factor) for part in self._channel(labels).parts]
         return type(self)(labels, blocks, self._twirled, self._provenance)
 
     def twirl(self) -> "ReadoutModel":
-        """The bit-flip average, A'[y, x] = mean over s of A[y ^ s, x ^ s] (Smith, Eq. 7)."""
+        """Average the model over all flips: A'[y, x] = mean of A[y ^ s, x ^ s] (Smith, Eq. 7).
+
+        A group of over 11 qubits that CTMP rates link is averaged by simulation, with a fixed seed.
+        Error bars include the noise of that.
+
+        Returns:
+            The twirled model, which is valid for twirled data only.
+
+        Raises:
+            MitigationError: The model is truncated.
+        """
         if self._twirled:
             return self
         blocks = [(positions, factor.twirl(self.shots)) for positions, factor in self._blocks]
         return self._twirled_type()(self._qubits, blocks, True, self._provenance)
 
     def overhead(self) -> float:
-        """Gamma^2, the most by which mitigation can multiply the shots an accuracy needs.
+        """Find the most by which mitigation can multiply the shots that an accuracy needs.
 
-        Gamma = max_y sum_x abs(A^-1[x, y]) (Bravyi, Eq. 3). The result is infinite with a dead
-        qubit, and an upper bound where a correlated group is too large for a dense inverse.
+        Returns:
+            Gamma^2, with Gamma = max_y sum_x abs(A^-1[x, y]) (Bravyi, Eq. 3). It is infinite if a
+            qubit is dead, and an upper bound if a correlated group is too large to invert.
         """
         if self.dead_qubits:
             return math.inf

@@ -29,11 +29,18 @@ class ClusterModel(ReadoutModel):
         matrices: Mapping[tuple[Label, ...], ArrayLike],
         qubits: Iterable[Label] | None = None,
     ) -> "ClusterModel":
-        """From an exact ``[observed][prepared]`` matrix per cluster.
+        """Make a model from one exact matrix per cluster.
 
         Args:
-            matrices: Each key lists a cluster's qubits; the first is bit 0 of its matrix.
+            matrices: Each key lists a cluster's qubits, and the first of them is bit 0 of its
+                matrix. Each matrix is indexed ``[observed][prepared]``.
             qubits: The model's bit order. The default is their order in ``matrices``.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: A qubit is in two clusters, or a matrix is not valid.
         """
         if not isinstance(matrices, Mapping):
             raise MitigationError(

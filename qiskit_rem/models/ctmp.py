@@ -33,7 +33,20 @@ class CTMPModel(ReadoutModel):
         pair_rates: Mapping[tuple[Label, Label], ArrayLike] | None = None,
         qubits: Iterable[Label] | None = None,
     ) -> "CTMPModel":
-        """From exact rates, laid out as the properties of the same names."""
+        """Make a model from exact rates.
+
+        Args:
+            single_rates: Shape (n, 2): each qubit's rates of 0 -> 1 and of 1 -> 0.
+            pair_rates: For each pair of qubits (a, b), the rates of 00 -> 11, 01 -> 10, 10 -> 01
+                and 11 -> 00. Qubit a is the right-hand character.
+            qubits: The physical qubits, bit 0 first. The default is 0, 1, 2 and so on.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: A rate is negative or has the wrong shape, or a pair is given twice.
+        """
         singles = _read_rates(single_rates, "single_rates", "(n, 2)", 2, 2)
         labels = default_qubits(qubits, len(singles))
         given = pair_rates or {}

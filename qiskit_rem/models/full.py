@@ -27,21 +27,50 @@ class FullModel(ReadoutModel):
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, qubits: Iterable[Label] | None = None) -> "FullModel":
-        """From an exact ``[observed][prepared]`` matrix; bit i of an index is ``qubits[i]``."""
+        """Make a model from an exact response matrix.
+
+        Args:
+            matrix: Indexed ``[observed][prepared]``. Bit i of an index belongs to ``qubits[i]``.
+            qubits: The physical qubits, bit 0 first. The default is 0, 1, 2 and so on.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: The matrix is not 2^n by 2^n with columns that sum to one.
+        """
         factor = DenseFactor(read_matrix(matrix, "The matrix"))
         labels = default_qubits(qubits, factor.size)
         return cls(labels, [(tuple(range(factor.size)), factor)], False, Provenance())
 
     @classmethod
     def from_syndromes(cls, syndromes: Mapping[Any, float], qubits: Iterable[Label]) -> "FullModel":
-        """The twirled model with these exact syndrome weights, which it normalises."""
+        """Make a twirled model from exact weights of syndromes.
+
+        Args:
+            syndromes: Counts or probabilities of bitstrings, in which 1 marks a misread bit.
+            qubits: The physical qubits, bit 0 first.
+
+        Returns:
+            The model.
+
+        Raises:
+            MitigationError: A weight is negative, or a string has the wrong width.
+        """
         labels = as_labels(qubits)
         words, weights, size = read_counts(syndromes, len(labels))
         factor = SyndromeFactor(*bits.tally(words, weights / weights.sum()), size)
         return cls(labels, [(tuple(range(size)), factor)], True, Provenance())
 
     def syndromes(self) -> dict[str, float]:
-        """The non-zero p(s) of a twirled model, keyed by bitstring."""
+        """List the patterns of misread bits of a twirled model.
+
+        Returns:
+            Each non-zero p(s), keyed by bitstring.
+
+        Raises:
+            MitigationError: The model is not twirled.
+        """
         factor = self._blocks[0][1]
         if not isinstance(factor, SyndromeFactor):
             raise MitigationError("Only a twirled model has syndromes. Call `twirl()` first.")

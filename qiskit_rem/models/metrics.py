@@ -31,22 +31,62 @@ def _matrices(a: ReadoutModel | ArrayLike, b: ReadoutModel | ArrayLike) -> tuple
 
 
 def matrix_fidelity(a: ReadoutModel | ArrayLike, b: ReadoutModel | ArrayLike) -> float:
-    """2^-n sum_ij sqrt(A_ij B_ij), for two models or response matrices (Smith, Eq. 18)."""
+    """Compare two models by 2^-n sum_ij sqrt(A_ij B_ij) (Smith, Eq. 18).
+
+    Args:
+        a: A model, or a matrix indexed ``[observed][prepared]``.
+        b: Another, on the same qubits.
+
+    Returns:
+        A number from 0 to 1, which is 1 for equal models.
+
+    Raises:
+        MitigationError: The qubits differ, or there are over 13 of them.
+
+    >>> matrix_fidelity([[0.64, 0], [0.36, 1]], [[1, 0], [0, 1]])
+    0.9
+    """
     first, second = _matrices(a, b)
     return float(np.sqrt(first * second).sum() / len(first))
 
 
 def total_variation_distance(a: ReadoutModel | ArrayLike, b: ReadoutModel | ArrayLike) -> float:
-    """max_x sum_y abs(A_yx - B_yx) / 2, for two models or response matrices (Bravyi, Sec. VI)."""
+    """Compare two models by max_x sum_y abs(A_yx - B_yx) / 2 (Bravyi, Sec. VI).
+
+    Args:
+        a: A model, or a matrix indexed ``[observed][prepared]``.
+        b: Another, on the same qubits.
+
+    Returns:
+        A number from 0 to 1, which is 0 for equal models.
+
+    Raises:
+        MitigationError: The qubits differ, or there are over 13 of them.
+
+    >>> total_variation_distance([[0.75, 0], [0.25, 1]], [[1, 0], [0, 1]])
+    0.25
+    """
     first, second = _matrices(a, b)
     return float(np.abs(first - second).sum(axis=0).max() / 2)
 
 
 def experiment_shots_needed(model: ReadoutModel, accuracy: float) -> int:
-    """M = 4 Gamma^2 / accuracy^2 (Bravyi, Eq. 4).
+    """Find the shots that an experiment needs: 4 Gamma^2 / accuracy^2 (Bravyi, Eq. 4).
 
-    With M shots, a mitigated observable bounded by 1 is within ``accuracy`` of the truth at
-    least two times in three, whatever the state. Pass the marginal on the observable's qubits.
+    Args:
+        model: The marginal on the observable's qubits.
+        accuracy: The error that is allowed in an observable whose values lie from -1 to 1.
+
+    Returns:
+        Enough shots to be that accurate at least two times in three, whatever the state.
+
+    Raises:
+        MitigationError: A qubit is dead, or ``accuracy`` is not positive.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> rem.experiment_shots_needed(model, 0.01)
+    98776
     """
     shots = 4 * check_model(model).overhead() / check_number("accuracy", accuracy) ** 2
     if not math.isfinite(shots):
@@ -65,18 +105,27 @@ def calibration_shots_needed(
     failure_probability: float = 0.05,
     twirled: bool = True,
 ) -> int:
-    """m = (sqrt(N) + sqrt(2 ln(1 / failure_probability)))^2 / accuracy^2 (Smith, Sec. II B).
+    """Find the shots that the calibration of a full model needs (Smith, Sec. II B).
 
-    With m shots, a column of a full model is within ``accuracy`` of the truth in 1-norm. A
-    twirled model has one column to measure; the result for an untwirled one is 2^n m.
+    One column of the matrix needs m = (sqrt(N) + sqrt(2 ln(1 / failure_probability)))^2 /
+    accuracy^2 shots, if it has N outcomes.
 
     Args:
-        num_qubits: n.
-        accuracy: The 1-norm error allowed.
-        error_rate: A typical error rate per qubit. With it, N counts only the syndromes light
-            enough to matter (Smith, Eq. 13). Without it, N = 2^n.
+        num_qubits: The number n of qubits.
+        accuracy: The error that is allowed in a column, in the 1-norm.
+        error_rate: A typical error rate per qubit. With it, N counts only the syndromes that are
+            likely enough to matter (Smith, Eq. 13). Without it, N = 2^n.
         failure_probability: How often the error may exceed ``accuracy``.
-        twirled: Whether the model is bit-flip averaged.
+        twirled: Whether the model is twirled.
+
+    Returns:
+        m for a twirled model, which has one column to measure, and otherwise 2^n m.
+
+    Raises:
+        MitigationError: An argument is out of range, or the number is astronomical.
+
+    >>> calibration_shots_needed(4, 0.1)
+    4158
     """
     size = check_integer("num_qubits", num_qubits)
     accuracy = check_number("accuracy", accuracy, below=1)

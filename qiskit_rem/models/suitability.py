@@ -7,6 +7,7 @@ import numpy as np
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.base import ReadoutModel
 
+# Devices are recalibrated about daily.
 DEFAULT_MODEL_AGE = 24 * 3600.0
 
 

@@ -38,5 +38,5 @@ class TruncatedModel(ReadoutModel):
         return bits.to_strings(self._factor.states, self.num_qubits)
 
     def submatrix(self) -> Floats:
-        """R_T, indexed ``[observed, prepared]`` in the order of ``states``."""
+        """Return R_T, indexed ``[observed, prepared]`` in the order of ``states``."""
         return self._factor.submatrix()

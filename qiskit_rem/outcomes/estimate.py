@@ -17,9 +17,10 @@ class Estimate:
             whose rates were given as exact.
         raw_value: The value before mitigation.
         overhead_bound: An upper bound on ``shot_error`` over all states: the largest value one
-            mitigated shot can take, over the square root of the shots. Not an error bar.
+            mitigated shot can take, over the square root of the shots. It is not an error bar.
         truncation_bound: For a truncated model, the bound on the bias that truncation leaves
-            (Peters, Eq. 17). It is proved for relaxation errors only. Zero for other models.
+            (Peters, Eq. 17). It is proved for relaxation errors only. With ``order``, it
+            also holds what the series leaves out. Otherwise it is zero.
     """
 
     value: float

@@ -35,6 +35,7 @@ class LazyDict(dict[str, float]):
         raise NotImplementedError
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Raise a TypeError, since this dict is read-only."""
         raise TypeError(f"A {type(self).__name__} is read-only. Change a copy: `dict(it)`.")
 
     __getitem__, __iter__ = _reading(dict.__getitem__), _reading(dict.__iter__)

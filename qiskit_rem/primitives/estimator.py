@@ -34,6 +34,7 @@ from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
 # A term with more projectors than this would need too large a table under the "full" model.
 _MOST_MEASURED_PROJECTORS = 12
+# This gives the default precision of Qiskit's and IBM's estimators, 1 / 64.
 _DEFAULT_SHOTS = 4096
 _OPTIONS = (
     *("twirl", "calibration_shots", "max_age", "seed", "default_precision"),

@@ -15,9 +15,22 @@ if TYPE_CHECKING:
 
 
 def aer_noise_model(model: ReadoutModel) -> "NoiseModel":
-    """An Aer ``NoiseModel`` with the readout errors of a model whose qubits are independent.
+    """Make an Aer noise model with the readout errors of a model.
 
-    Aer has ``measure`` only, so rates of other kinds of measurement are left out.
+    Args:
+        model: Its qubits must be independent. Aer has only ``measure``, so the rates of other kinds
+            of measurement are left out.
+
+    Returns:
+        A ``NoiseModel`` for ``AerSimulator``.
+
+    Raises:
+        MitigationError: The model has correlations, which Aer would silently ignore.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> rem.aer_noise_model(model).noise_instructions
+    ['measure']
     """
     from qiskit_aer.noise import NoiseModel, ReadoutError
 
@@ -35,15 +48,25 @@ def aer_noise_model(model: ReadoutModel) -> "NoiseModel":
 
 
 def readout_simulator(backend: BackendV2, **options: Any) -> "AerSimulator":
-    """An ``AerSimulator`` with a device's gates, layout and asymmetric readout noise, and no other.
+    """Make a simulator with a device's gates, layout and readout noise, but no other noise.
 
-    Aer's own ``from_backend`` makes the readout noise symmetric, and its gate noise puts a whole
-    large device out of reach. This runs 156 qubits, by matrix product states, if they are little
-    entangled.
+    Aer's own ``from_backend`` makes the readout noise symmetric, and its gate noise makes a large
+    device too slow to simulate. This one runs 156 qubits if they are little entangled, by matrix
+    product states.
 
     Args:
         backend: A fake or real backend. Only its reported properties are read.
         **options: For ``AerSimulator``, such as ``method`` or ``seed_simulator``.
+
+    Returns:
+        The ``AerSimulator``.
+
+    Raises:
+        MitigationError: The backend reports no readout errors.
+
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> readout_simulator(FakeManilaV2()).num_qubits
+    5
     """
     from qiskit_aer import AerSimulator
 

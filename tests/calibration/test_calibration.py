@@ -12,11 +12,11 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeKingston, FakeManilaV2, FakeSherbrooke
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
 
 import qiskit_rem as rem
 from qiskit_rem.calibration.states import SCHEMES
-from tests.support import RATES, aer_sampler, ghz, ideal_sampler, scheme_states
+from tests.support import RATES, aer_sampler, fake_kingston, ghz, ideal_sampler, scheme_states
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_whole_devices(fake):
 
 def test_each_kind_of_measurement_has_circuits_and_rates_of_its_own():
     qubits = [0, (0, "measure_2"), 1]
-    builder = rem.CalibrationBuilder(qubits, backend=FakeKingston(), seed=1)
+    builder = rem.CalibrationBuilder(qubits, backend=fake_kingston(), seed=1)
     plain, special = builder.pubs(40_000)
     assert special.circuit.count_ops()["measure_2"] == 1
     # Aer lacks measure_2, so a noisier sampler stands in for it.

@@ -6,11 +6,20 @@ import numpy as np
 import pytest
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2, FakeSherbrooke
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
 from scipy.linalg import logm
 
 import qiskit_rem as rem
-from tests.support import MODEL, RATES, ctmp_matrix, kron, random_model, random_rates, single
+from tests.support import (
+    MODEL,
+    RATES,
+    ctmp_matrix,
+    fake_kingston,
+    kron,
+    random_model,
+    random_rates,
+    single,
+)
 
 KINDS = [
     f"{kind}{form}" for kind in ("tpn", "clusters", "full", "ctmp") for form in ("", " twirled")
@@ -106,7 +115,7 @@ def test_reported_rates_keep_their_direction():
 
 def test_reported_rates_show_dead_qubits_and_other_kinds_of_measurement():
     assert 84 in rem.TensorProductModel.from_backend(FakeSherbrooke()).dead_qubits
-    model = rem.TensorProductModel.from_backend(FakeKingston(), [0, (0, "measure_2")])
+    model = rem.TensorProductModel.from_backend(fake_kingston(), [0, (0, "measure_2")])
     assert model.error_rates.mean(axis=1) == pytest.approx([0.0095, 0.019], abs=1e-3)
 
 

@@ -132,9 +132,13 @@ def test_ignis_files_give_ignis_own_answers():
     assert model.clusters == ((2,), (4, 1))
     tensored = json.loads(path.read_text())
     counts = tensored["results"]["results"][0]["data"]["counts"]
-    found = rem.mitigate(counts, model, method="inverse").quasi_probabilities()
     expected = {key: count / 1000 for key, count in tensored["results_pseudo_inverse"].items()}
+    # Ignis's answer applies the pair's matrix with its two bits exchanged.
+    found = rem.mitigate(counts, model, [2, 1, 4], method="inverse").quasi_probabilities()
     assert found == pytest.approx(expected, abs=1e-6)
+    own = tensored["cal_results"]["results"][1]["data"]["counts"]
+    assert rem.probability(own, "010", model).value == pytest.approx(1, abs=0.08)
+    assert rem.expectation_value(own, "01I", model).value == pytest.approx(1)
 
 
 def test_qiskit_experiments_mitigators(tmp_path):

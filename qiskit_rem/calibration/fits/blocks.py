@@ -25,8 +25,11 @@ _Model = TypeVar("_Model", bound=ReadoutModel)
 
 # An untwirled block has 4^size entries to measure, and a twirled one 2^size.
 _LARGEST_FOUND = {False: 4, True: COMPACT_BITS}
+# Leaving out a weaker link moves an average by less than the usual shot noise.
 _NOTABLE_LINK = 5e-3
+# The Hadamard states stay below this correlation between flips, and low-weight states exceed it.
 _WORST_IMBALANCE = 0.6
+# Taking out the preparation error needs the block's dense vector, several times over.
 _MOST_DECONVOLVED_BITS = 20
 
 

@@ -12,6 +12,7 @@ from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_
 from qiskit_rem.execution.adapters.simulators import MaybeAerAdapter
 from qiskit_rem.outcomes.facts import option
 
+# IBM's own default.
 _DEFAULT_SHOTS = 4096
 # IBM's rule where both twirling counts are "auto".
 _AUTO_RANDOMIZATIONS, _AUTO_SHOTS_EACH = 32, 64

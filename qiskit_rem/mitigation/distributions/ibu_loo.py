@@ -16,11 +16,16 @@ from qiskit_rem.work import Progress
 _RESCANS = {0: 0.1, 3: 0.01, 12: 1e-3}
 # A string with fewer soft counts than this never recovers.
 _EXTINCT = 1e-3
+# A scan of this many pairs takes seconds. Beyond it, only the heaviest strings are sources.
 _MOST_PAIRS_SCANNED = 2**32
 _FEWEST_SOURCES = 2**13
+# Full steps find the sources quickly, and shorter ones then stop pairs of shots from oscillating.
 _UNDAMPED_STEPS, _DAMPED_STEP = 6, 0.7
+# The tolerance is one shot in 10,000, as in Srinivasan's experiments.
 _TOLERANCE, _MOST_STEPS = 1e-4, 1000
+# The mild sparsity keeps strings that were seen twice. The strong one keeps only clear peaks.
 _MILD, _STRONG = 0.35, 4.0
+# The strong sparsity is tried just after the last scan, for long enough to settle.
 _TRIAL_AFTER, _TRIAL_STEPS = 13, 20
 
 

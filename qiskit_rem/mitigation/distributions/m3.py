@@ -7,6 +7,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.mitigation.distributions.reduced import reduced
 
+# Up to this many strings, a dense solve is quicker than an iterative one.
 _DIRECT_STRINGS = 128
 
 

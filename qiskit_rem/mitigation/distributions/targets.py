@@ -16,13 +16,16 @@ from qiskit_rem.mitigation.expectation.per_shot import plan_terms
 _SHARE_LEFT = 1 / 5
 # Reweighting starts at this share of the allowed miss, and aims a little lower.
 _START, _AIM = 0.75, 0.6
+# A little under 1 / sqrt(2), which `each_on_target` explains.
 _QUICK = 0.7
+# Each round costs a pass over the strings, and a fourth rarely helps.
 _ROUNDS = 3
 # The variance that one round may give the weights. It adds that share to the shot noise.
 _WEIGHT_VARIANCE = 0.1
 # Reweighting leaves alone an average whose variance over the shots is below about this, since
 # it could only be moved by giving a few shots a large weight.
 _RIDGE = 0.05
+# Enough shots to estimate the covariance of a few hundred averages.
 _SAMPLED_STRINGS = 8192
 _NAMES = ("single Z", "all ZZ", "the strongest ZZ", "the named terms")
 

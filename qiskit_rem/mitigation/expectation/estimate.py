@@ -22,8 +22,11 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
 
+# Past these widths, an exact table takes longer than sampling: it needs a matrix exponential, or
+# a call of the user's function for every string.
 _EXACT_LINKED_BITS = 12
 _EXACT_FUNCTION_BITS = 16
+# A million samples add less noise than the usual shots have. A Python function is slower to call.
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_FUNCTION_SAMPLES = 200_000
 # Chance alone takes a value this far out of its range once in 30,000 times.

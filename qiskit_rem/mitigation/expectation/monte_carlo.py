@@ -19,8 +19,11 @@ from qiskit_rem.work import map_tasks
 # Gives each string's value, and adds the gradient of `weights` times those to `moments`.
 Evaluate = Callable[[Words, Floats | None, Moments | None], tuple[Floats, Floats]]
 
+# Samples are drawn this many at a time, which bounds the memory.
 _BATCH = 2**18
+# The gradient only sizes an error bar, so a few per cent of noise in it is harmless.
 _GRADIENT_SAMPLES = 4096
+# The inverse of a twirled block is held as a dense vector, of 32 MB at this size.
 _MOST_SYNDROME_BITS = 22
 
 
