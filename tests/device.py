@@ -9,7 +9,10 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit.quantum_info import Clifford, StabilizerState, Statevector
+from qiskit.quantum_info import Clifford, Statevector
+from qiskit_aer import AerSimulator
+
+STABILISER = AerSimulator(method="stabilizer")
 
 
 def independent(rates):
@@ -152,9 +155,11 @@ class Device(BaseSamplerV2):
             codes = self.rng.choice(len(chances), shots, p=chances / chances.sum())
             return (codes[:, None] >> np.arange(self.width) & 1).astype(bool)
         # Any outcome is one outcome, moved by a random Z at the start and by X for a wrong start.
-        reference = StabilizerState(clifford)
-        reference.seed(0)
-        one = np.array([bit == "1" for bit in reference.measure()[0][::-1]])
+        plain = {*body.count_ops()} <= {"h", "x", "sx", "rz", "cx"}
+        known = body if plain else clifford.to_circuit()
+        job = STABILISER.run(known.measure_all(inplace=False), shots=1, seed_simulator=0)
+        (reference,) = job.result().get_counts()
+        one = np.array([bit == "1" for bit in reference[::-1]])
         chances = np.append(np.broadcast_to(self.preparation, self.width), [0.5] * self.width)
         moves = np.vstack([clifford.destab_x, clifford.stab_x]).astype(np.float32)
         used = (chances > 0) & moves.any(axis=1)

@@ -105,6 +105,7 @@ def test_peters_theorem_1(weight):
         estimate = rem.probability(as_counts(matrix @ truth * 1e9), "0" * 6, model)
         assert abs(estimate.value - truth[0]) <= (2 * q) ** (weight + 1)
         assert abs(estimate.value - truth[0]) <= estimate.truncation_bound
+        assert estimate.truncation_bound == pytest.approx((2 * q) ** (weight + 1) if weight else 1)
 
 
 @QUIET

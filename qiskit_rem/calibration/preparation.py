@@ -9,13 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Array, Floats, Words
 from qiskit_rem.outcomes import bits
 
 # Three readings are the fewest that fix the parameters. The work grows as 4^readings.
 FEWEST_READINGS, MOST_READINGS = 3, 5
 # The tolerance is far below the shot noise of any calibration.
 _MOST_STEPS, _TOLERANCE = 500, 1e-7
+# Chance passes this once in 30,000 qubits.
+_EXCITED_SIGMAS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class PreparationSplit:
         flips: Shape (n, 2): the chance of going from 0 to 1, and from 1 to 0, between readings.
         variance_ratio: Shape (n, 3): the variance of P(1|0), of P(0|1) and of their mean once
             `error` is taken out, over the variance of the same rate as first read.
+        excited: Whether the qubit goes from 0 to 1 between readings significantly often.
     """
 
     error: Floats
@@ -36,6 +39,7 @@ class PreparationSplit:
     misreadings: Floats
     flips: Floats
     variance_ratio: Floats
+    excited: Array
 
 
 def count_patterns(prepared: Words, observed: Words, width: int) -> Floats:
@@ -104,9 +108,9 @@ def split_errors(patterns: Floats) -> PreparationSplit:
         - np.einsum("nsyx,ksyx->nksy", joint, counts[:, 0]) / (1 - at[..., None, None])
     ) / chance[:, None]
     information = np.einsum("nksy,nlsy,nsy->nkl", scores, scores, chance * shots)
-    slope = np.zeros_like(at)
+    covariance, slope = np.linalg.pinv(information), np.zeros_like(at)
     slope[:, 0], slope[:, 1] = (1 - error) / starts, -error / starts
-    by_shot = np.einsum("nk,nkl,nlsy->nsy", slope, np.linalg.pinv(information), scores)
+    by_shot = np.einsum("nk,nkl,nlsy->nsy", slope, covariance, scores)
 
     def variance(influence: Floats) -> Floats:
         centred = influence - (influence * chance).sum(axis=2, keepdims=True)
@@ -123,6 +127,6 @@ def split_errors(patterns: Floats) -> PreparationSplit:
     ]
     seen = (wrong * patterns / shots).sum(axis=2)
     misreadings = np.maximum(seen - (error * scale * (1 - seen.sum(axis=1)))[:, None], 0)
-    return PreparationSplit(
-        error, np.sqrt(variance(by_shot)), misreadings, parameters[:, 4:], np.column_stack(ratios)
-    )
+    excited = parameters[:, 4] ** 2 > _EXCITED_SIGMAS**2 * covariance[:, 4, 4]
+    std_error, flips = np.sqrt(variance(by_shot)), parameters[:, 4:]
+    return PreparationSplit(error, std_error, misreadings, flips, np.column_stack(ratios), excited)

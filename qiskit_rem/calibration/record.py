@@ -253,7 +253,7 @@ class Calibration(HasProvenance):
         split = None
         if isinstance(preparation_error, str) and preparation_error == "measured":
             split = self._split()
-            preparation: Floats | None = measured_preparation(split)
+            preparation: Floats | None = measured_preparation(split, self._qubits)
         elif (preparation := read_preparation(preparation_error, self._qubits)) is not None:
             ceilings = wilson_interval(*self._readings.single_counts)
             excess = preparation - ceilings[..., 1] > 2 * (ceilings[..., 1] - ceilings[..., 0])

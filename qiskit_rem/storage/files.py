@@ -23,9 +23,16 @@ from qiskit_rem.storage.ibm_job import is_info
 from qiskit_rem.storage.ibm_results import is_result
 from qiskit_rem.storage.mthree import is_mthree, read_mthree
 from qiskit_rem.storage.results import result_from_json, result_to_json
-from qiskit_rem.storage.text import check_size, decode, naming_damage, parse_json, read_file
+from qiskit_rem.storage.text import (
+    FORMAT,
+    check_size,
+    decode,
+    is_own,
+    naming_damage,
+    parse_json,
+    read_file,
+)
 
-FORMAT = "qiskit_rem"
 VERSION = 2
 
 
@@ -135,7 +142,7 @@ def _path(path: Any) -> Path:
 
 
 def _read_json(document: Any, file: Path) -> Any:
-    if isinstance(document, dict) and document.get("format") == FORMAT:
+    if is_own(document):
         return _read_own(document)
     if is_info(document) or is_result(document):
         return job_from_half(document, file)

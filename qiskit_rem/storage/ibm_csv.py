@@ -14,6 +14,7 @@ _QUBIT = "Qubit"
 _RATES = ("Prob meas1 prep0", "Prob meas0 prep1")
 _MEAN = "Readout assignment error"
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_OTHER_MEASUREMENT = re.compile(r"measure(?:_|(?=\d))(\w+?)error(?:\(?%\)?)?", re.ASCII)
 _NO = ("no", "false", "0")
 _BLANK = ("", "-", "n/a", "na", "nan", "none", "null", "undefined")
 
@@ -53,7 +54,7 @@ def read_ibm_csv(text: str) -> TensorProductModel:
     others = {
         f"measure_{match[1]}": k
         for title in header
-        if (match := re.fullmatch(r"measure_(\w+?)error(?:\(?%\)?)?", _plain(title), re.ASCII))
+        if (match := _OTHER_MEASUREMENT.fullmatch(_plain(title)))
         if (k := column(title.replace("%", ""))) is not None
     }
     working = column("Operational")

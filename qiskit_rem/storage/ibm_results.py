@@ -13,6 +13,7 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 
 from qiskit_rem._types import Array, Json
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import check_width
 from qiskit_rem.outcomes import bits
@@ -87,7 +88,10 @@ def _server_metadata(times: list[tuple[Any, Any]]) -> Json:
 def _hex_samples(entry: Any, unpacker: Unpacker) -> BitArray:
     if not isinstance(entry, Mapping):
         raise MitigationError(_NOT_A_SAMPLERS.format("an estimator or another program"))
-    samples, width = np.array(entry["samples"], object), entry["num_bits"]
+    samples, width = (
+        np.array(entry["samples"], object),
+        check_integer("num_bits", entry["num_bits"]),
+    )
     check_width(width)
     unpacker.spend(samples.size * 8 * bits.num_words(width))
     if not all(sample.startswith("0x") for sample in samples.flat):

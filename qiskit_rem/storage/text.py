@@ -10,6 +10,8 @@ from typing import Any
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_FILE_BYTES
 
+FORMAT = "qiskit_rem"
+
 _BINARY = {
     b"QISKIT": "a QPY file of circuits, which holds no results. Read it with `qiskit.qpy.load`",
     b"\x93NUMPY": "a NumPy array. Read it with `numpy.load`, and pass it to `from_matrix`",
@@ -51,13 +53,23 @@ def naming_damage(subject: str) -> Iterator[None]:
         raise MitigationError(f"{subject} is damaged: {str(error).rstrip('.')}.") from None
 
 
-def _refuse_constant(name: str) -> None:
-    raise ValueError(f"{name} is not a number")
+def is_own(document: Any) -> bool:
+    return isinstance(document, dict) and document.get("format") == FORMAT
 
 
 def parse_json(text: str) -> Any:
+    """Other tools' files may hold NaN and Infinity, which Python writes. Ours never do."""
+    constants: list[str] = []
+
+    def note(name: str) -> float:
+        constants.append(name)
+        return float(name)
+
     try:
-        return json.loads(text, parse_constant=_refuse_constant)
+        document = json.loads(text, parse_constant=note)
+        if constants and is_own(document):
+            raise ValueError(f"{constants[0]} is not a number")
+        return document
     except (ValueError, RecursionError) as error:
         raise MitigationError(
             f"It is damaged or cut short: its JSON is not valid ({error})."

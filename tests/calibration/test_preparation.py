@@ -68,7 +68,10 @@ def test_the_sampler_takes_it_and_the_plan_counts_it():
 
 def test_excitation_by_the_measurement_is_taken_for_a_wrong_start():
     device = Device(1, independent([(0.01, 0.03)]), 3, excitation=0.01)
-    split = rem.calibrate(device, [0], readings=3, shots=200_000, seed=1).report().preparation
+    calibration = rem.calibrate(device, [0], readings=3, shots=200_000, seed=1)
+    with pytest.warns(rem.MitigationWarning, match=r"\[0\] go from 0 to 1"):
+        calibration.fit(preparation_error="measured")
+    split = calibration.report().preparation
     assert split.error == pytest.approx([0.01], abs=0.002)
     # The flips from 0 to 1 between readings give it away.
     assert split.flips[0, 0] == pytest.approx(0.01, abs=0.002)

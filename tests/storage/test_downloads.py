@@ -110,6 +110,18 @@ def test_backend_properties_as_a_file_and_as_an_object():
     )
 
 
+def test_a_nan_matters_only_where_it_is_read(tmp_path):
+    def write(rate):
+        entries = {"T1": float("nan"), "prob_meas1_prep0": 0.01, "prob_meas0_prep1": rate}
+        qubit = [{"name": name, "value": value} for name, value in entries.items()]
+        (tmp_path / "p.json").write_text(json.dumps({"backend_name": "b", "qubits": [qubit]}))
+        return tmp_path / "p.json"
+
+    assert rem.load(write(0.04)).error_rates.tolist() == [[0.01, 0.04]]
+    with pytest.raises(rem.MitigationError, match="Qubit 0 must hold probabilities"):
+        rem.load(write(float("nan")))
+
+
 def test_the_csvs_further_columns(tmp_path):
     (tmp_path / "table").write_text(
         "Qubit,Prob meas0 prep1,Prob meas1 prep0,MEASURE_2 error,Operational\n"

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit_rem._types import Floats
 from qiskit_rem.calibration.preparation import PreparationSplit
 from qiskit_rem.calibration.readings import Readings
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_label, show
 from qiskit_rem.models.provenance import Provenance
 from qiskit_rem.models.tensor_product import rate_matrix
@@ -58,8 +58,15 @@ class Source(NamedTuple):
         return rows
 
 
-def measured_preparation(split: PreparationSplit) -> Floats:
+def measured_preparation(split: PreparationSplit, qubits: tuple[Label, ...]) -> Floats:
     """An X gate carries a wrong start over to the state 1. The cap is for dead qubits."""
+    if split.excited.any():
+        warn(
+            f"Qubits {show(q for q, excited in zip(qubits, split.excited) if excited)} go from 0 "
+            f"to 1 between readings, up to {split.flips[split.excited, 0].max():.2%} of the time. "
+            "If a measurement also excites them before it reads them, that is taken for a wrong "
+            "start, and each such qubit can shrink an observable by twice that share."
+        )
     return np.minimum(split.error, 0.45)[:, None].repeat(2, axis=1)
 
 
