@@ -81,7 +81,8 @@ def plot_distribution(
             ax.errorbar(
                 at[known], middles, np.abs(ends - middles), fmt="k,", capsize=3, label=label
             )
-    slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if mitigated.num_bits > 6 else {}
+    crowded = mitigated.num_bits > 6 or len(labels) > 9
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
     ax.set_xticks(range(len(labels)), labels, family="monospace", fontsize=8, **slanted)
     ax.set_ylabel("Probability")
     ax.legend()

@@ -36,7 +36,9 @@ def read_matrix(value: Any, name: str, size: int | None = None) -> Floats:
         wanted = f"({side}, {side})" if size else "(2^n, 2^n)"
         raise MitigationError(f"{name} must have shape {wanted}, got {matrix.shape}.")
     check_matrix_size(side.bit_length() - 1)
-    if not np.isfinite(matrix).all() or matrix.min() < -1e-12:
+    if not np.isfinite(matrix).all():
+        raise MitigationError(f"{name} must hold probabilities, got NaN or infinity.")
+    if matrix.min() < -1e-12:
         raise MitigationError(f"{name} must hold probabilities, got {matrix.min():g}.")
     sums = matrix.sum(axis=0)
     if np.abs(sums - 1).max() > SUM_TOLERANCE:
