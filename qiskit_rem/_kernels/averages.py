@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qiskit_rem._kernels.jit import kernel
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Bits, Floats, Words
 
 
 @kernel
@@ -22,6 +22,16 @@ def few_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
                 total += weights[k] * signs[i, k] * signs[j, k]
             result[i, j] = result[j, i] = total
     return result
+
+
+@kernel
+def fill_signs(values: Bits, out: Floats) -> None:
+    """Z of each bit, and then a constant 1."""
+    for i in range(len(values)):
+        row, signs = values[i], out[i]
+        for k in range(len(row)):
+            signs[k] = np.int32(1) - np.int32(2) * np.int32(row[k])
+        signs[-1] = 1
 
 
 @kernel

@@ -90,32 +90,38 @@ def _fill_tables(ratio: Floats, rows: Words, i: int, tables: Floats, held: Ints)
 
 
 @inline
-def _is_far(
-    product: Product, columns: Columns, row: Words, planes: Words, chunk: int, limit: int
-) -> bool:
-    """Whether one of two cheap bounds puts every string of the chunk beyond the limit."""
-    # Bits that all of a chunk's strings share bound the whole chunk.
-    least = columns.chunk_cost[chunk]
+def _shared_cost(ors: Words, ands: Words, row: Words, planes: Words, chunk: int) -> int:
+    """The cost of the bits in which all of a chunk's strings differ from the row."""
+    total = 0
     for w in range(len(row)):
-        certain = (row[w] & ~columns.chunk_any[chunk, w]) | (~row[w] & columns.chunk_all[chunk, w])
-        least += _cost(certain, planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3])
-    if least <= limit:
-        start, probe = _U(chunk * CHUNK), _U(product.probe_word)
-        x, mask, nearest = row[probe], product.probe_mask, 64
-        for k in range(CHUNK):
-            nearest = min(nearest, popcount((columns.words[probe, start + _U(k)] ^ x) & mask))
-        least = nearest * product.probe_cost + columns.chunk_cost[chunk]
-    return bool(least > limit)
+        certain = (row[w] & ~ors[chunk, w]) | (~row[w] & ands[chunk, w])
+        total += _cost(certain, planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3])
+    return total
+
+
+@inline
+def _fewest_differences(words: Words, x: np.uint64, mask: np.uint64, chunk: int) -> int:
+    start, nearest = _U(chunk * CHUNK), 64
+    for k in range(CHUNK):
+        nearest = min(nearest, popcount((words[start + _U(k)] ^ x) & mask))
+    return nearest
 
 
 @inline
 def _find_near(
-    columns: Columns, row: Words, planes: Words, chunk: int, limit: int, costs: Ints, near: Array
+    words: Words,
+    cost: Ints,
+    row: Words,
+    planes: Words,
+    chunk: int,
+    limit: int,
+    costs: Ints,
+    near: Array,
 ) -> int:
     """List in `near` the chunk's columns whose cost is within the limit. Returns their number."""
-    start, words = _U(chunk * CHUNK), columns.words
+    start = _U(chunk * CHUNK)
     for k in range(CHUNK):
-        costs[k] = columns.cost[start + _U(k)]
+        costs[k] = cost[start + _U(k)]
     for w in range(len(row)):
         x, a, b, c, d = row[w], planes[w, 0], planes[w, 1], planes[w, 2], planes[w, 3]
         for k in range(CHUNK):
@@ -239,6 +245,9 @@ def scan_rows(
     Returns the `most` largest terms of each row: their number, their columns and their M[x, y].
     """
     (num_words, num_columns), weight, plane = columns.words.shape, columns.weight, product.planes
+    # Helpers get single arrays, since passing a tuple counts references to all of its arrays.
+    words, cost, ors, ands = columns.words, columns.cost, columns.chunk_any, columns.chunk_all
+    probed, ratio = words[product.probe_word], product.ratio
     planes = np.empty((num_words, PLANES), np.uint64)
     costs, near, values = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.uint64), np.empty(CHUNK)
     tables, held = np.ones((8 * num_words, 256)), np.full(8 * num_words, -1, np.int64)
@@ -248,7 +257,7 @@ def scan_rows(
     lengths, stored = np.zeros(len(rows), np.int64), 0
 
     for i in range(len(rows)):
-        row, own_codes = rows[i], codes[i]
+        row, own_codes, x = rows[i], codes[i], rows[i, product.probe_word]
         diagonal = diagonals[i] = _row_diagonal(product, rows, codes, i)
         for w in range(num_words):
             for p in range(PLANES):
@@ -260,18 +269,25 @@ def scan_rows(
             if radius < 0 and threshold != limit_for:
                 limit = math.floor((headroom - math.log(threshold + 1e-300)) / product.unit)
                 limit_for = threshold
-            if _is_far(product, columns, row, planes, chunk, limit):
+            # Two cheap bounds rule out most chunks.
+            room = limit - columns.chunk_cost[chunk]
+            if _shared_cost(ors, ands, row, planes, chunk) > room:
                 continue
-            count = _find_near(columns, row, planes, chunk, limit, costs, near)
+            if (
+                _fewest_differences(probed, x, product.probe_mask, chunk) * product.probe_cost
+                > room
+            ):
+                continue
+            count = _find_near(words, cost, row, planes, chunk, limit, costs, near)
             for k in range(count):
                 values[k] = diagonal
             if evaluated <= _TABLES_AFTER < evaluated + count:
-                _fill_tables(product.ratio, rows, i, tables, held)
+                _fill_tables(ratio, rows, i, tables, held)
             evaluated += count
             if evaluated > _TABLES_AFTER:
-                _scale_by_tables(columns.words, row, tables, near, count, values)
+                _scale_by_tables(words, row, tables, near, count, values)
             else:
-                _scale_by_bits(columns.words, row, product.ratio, near, count, values)
+                _scale_by_bits(words, row, ratio, near, count, values)
             if len(own_codes):
                 _scale_by_blocks(product, columns, row, own_codes, near, count, values)
             for k in range(count):

@@ -7,8 +7,8 @@ import numpy as np
 
 from qiskit_rem._kernels.jit import inline, kernel
 from qiskit_rem._kernels.repair_columns import (
-    find_groups,
     find_partners,
+    partner_vote_column,
     regression_columns,
     term_column,
     vote_column,
@@ -18,8 +18,6 @@ from qiskit_rem._types import Array, Floats, Ints, Words
 
 _F = np.float32
 _U = np.uint64
-# Bounds the search for groups, so that its time is linear in the shots.
-_MOST_GROUPS = 2048
 # A reading that must lose over half its weight is more often wrong than right, so it is flipped.
 # Flipping any other would break more hidden parities than it mends.
 _MOSTLY_WRONG = 0.5
@@ -31,7 +29,7 @@ _WEAK_TRUST, _STRONG_TRUST = 1.0, 16.0
 _NEWTON_STEPS = 8
 # One vote comes from the shots that agree with a row on this many of its best predictors.
 _TABLE_BITS = 4
-# There is one more vote from each of the four folds.
+# Two more come from the row's group, and two from its partner.
 _VOTES = 5
 # In log odds. A group that votes so clearly, about nine to one, is held to be a peak.
 _CLEAR_VOTE = 2.0
@@ -50,9 +48,7 @@ class Steps(NamedTuple):
     rate_starts: Ints
     overlaps: Words  # (steps, ceil(steps / 64)): the steps that share a bit with each
     calibration_shots: Floats  # (steps,): behind each rate; infinite if it is exact
-    fold: Ints  # (steps,): the row of `visible` that hides its bits
-    visible: Words  # (folds, words)
-    radius: int  # two readings of one string rarely differ in more visible bits than this
+    fold: Ints  # (steps,): the grouping of the strings that is blind to its bits
     salts: Array  # (bits,): a string's hash is the XOR of these over its ones
 
 
@@ -83,16 +79,12 @@ def _bit(words: Words, position: int, i: int) -> Any:
 
 
 @kernel
-def _start_rows(words: Words, shots: Floats, steps: Steps) -> Rows:
+def _start_rows(words: Words, shots: Floats, groups: Array, steps: Steps) -> Rows:
     """`words` has shape (words, rows), with the commonest strings first."""
     hashes = np.zeros(len(shots), np.uint64)
     for bit in range(len(steps.salts)):
         for i in range(len(shots)):
             hashes[i] ^= steps.salts[bit] * _U(_bit(words, bit, i))
-    groups = np.empty((len(steps.visible), len(shots)), np.int32)
-    for fold in range(len(groups)):
-        most = min(_MOST_GROUPS, len(shots))
-        find_groups(words, steps.visible[fold], steps.radius, most, groups[fold])
     suspect = np.zeros((steps.overlaps.shape[1], len(shots)), np.uint64)
     return Rows(words, shots.copy(), shots.copy(), hashes, groups, suspect)
 
@@ -136,22 +128,20 @@ def _add_votes(
             own[i] |= (columns[2 + j, i] < 0) << j
     for i in range(len(own)):
         own[i], other[i] = own[i] + 1, (1 << near) - own[i]
-    vote_column(own, other, rows.shots, rows.mass, log_odds, noise, _WEAK_TRUST, columns[-5])
-
+    shots, mass, priors = rows.shots, rows.mass, np.empty_like(log_odds)
+    for i in range(len(own)):
+        priors[i] = _F(1) / (_F(1) + odds_against(log_odds[i]))
+    vote_column(own, other, shots, mass, priors, noise, _WEAK_TRUST, columns[-5])
+    partner_vote_column(partners, shots, mass, priors, noise, _WEAK_TRUST, columns[-2])
+    partner_vote_column(partners, shots, mass, priors, noise, _STRONG_TRUST, columns[-1])
     codes, groups, size = _spell(rows.words, bits), rows.groups[steps.fold[k]], 1 << len(bits)
     for i in range(len(own)):
         own[i] = max(groups[i] * size + codes[i] + 1, 0)
         other[i] = max(groups[i] * size + size - codes[i], 0)
-    vote_column(own, other, rows.shots, rows.mass, log_odds, noise, _WEAK_TRUST, columns[-4])
+    vote_column(own, other, shots, mass, priors, noise, _WEAK_TRUST, columns[-4])
     # Around isolated peaks the fit so far only distracts.
-    vote_column(
-        own, other, rows.shots, rows.mass, np.zeros_like(log_odds), noise, _WEAK_TRUST, columns[-3]
-    )
-
-    for i in range(len(own)):
-        own[i], other[i] = i + 1, partners[i] + 1
-    vote_column(own, other, rows.shots, rows.mass, log_odds, noise, _WEAK_TRUST, columns[-2])
-    vote_column(own, other, rows.shots, rows.mass, log_odds, noise, _STRONG_TRUST, columns[-1])
+    priors[:] = 0.5
+    vote_column(own, other, shots, mass, priors, noise, _WEAK_TRUST, columns[-3])
 
 
 @kernel
@@ -162,6 +152,12 @@ def _weight_variance(log_odds: Floats, noise: Floats, mass: Floats, limit: float
         change = (_F(1) - flip_share(own, other, _F(limit))) * (own - _F(1))
         total += mass[i] * change * change
     return float(total / mass.sum())
+
+
+@kernel
+def _gather(old: Array, source: Array, new: Array, change: np.uint64, out: Array) -> None:
+    for j in range(len(out)):
+        out[j] = old[source[j]] ^ new[j] * change
 
 
 @kernel
@@ -199,18 +195,25 @@ def _move(
         np.empty((len(rows.suspect), len(kept)), np.uint64),
     )
     flip_hash = _flip_hash(steps, k)
+    source, new = np.empty(len(kept), np.uint64), np.empty(len(kept), np.uint64)
     for j in range(len(kept)):
-        new = _U(kept[j] >= count)
-        i = kept[j] - count if new else kept[j]
-        result.shots[j], result.mass[j] = shots[kept[j]], mass[kept[j]]
-        result.hashes[j] = rows.hashes[i] ^ new * flip_hash
-        for w in range(len(rows.words)):
-            result.words[w, j] = rows.words[w, i] ^ new * steps.flips[k, w]
-        for w in range(len(rows.groups)):
-            result.groups[w, j] = rows.groups[w, i]
+        new[j] = kept[j] >= count
+        source[j] = kept[j] - count * (kept[j] >= count)
+        result.shots[j], result.mass[j] = shots[_U(kept[j])], mass[_U(kept[j])]
+    _gather(rows.hashes, source, new, flip_hash, result.hashes)
+    for w in range(len(rows.words)):
+        _gather(rows.words[w], source, new, steps.flips[k, w], result.words[w])
+    for w in range(len(rows.groups)):
+        old, out = rows.groups[w], result.groups[w]
+        for j in range(len(kept)):
+            out[j] = old[source[j]]
+    for w in range(len(rows.suspect)):
+        _gather(rows.suspect[w], source, new, _U(0), result.suspect[w])
+    # The new rows come last.
+    for j in range(len(kept) - np.int64(new.sum()), len(kept)):
         for w in range(len(rows.suspect)):
-            result.suspect[w, j] = rows.suspect[w, i] & ~(new * steps.overlaps[k, w])
-        if new and sure[i] > 0:
+            result.suspect[w, j] &= ~steps.overlaps[k, w]
+        if sure[source[j]] > 0:
             result.suspect[k >> 6, j] |= _U(1) << _U(k & 63)
     return result, moved.sum()
 
@@ -263,6 +266,7 @@ def _fit_step(
 def repair_rows(
     words: Words,
     shots: Floats,
+    groups: Array,
     steps: Steps,
     predictors: Predictors,
     offsets: Floats,
@@ -274,7 +278,7 @@ def repair_rows(
     Then, for the readings held to be mostly wrong: the weight left on them, the unbiased estimate
     of that weight, and its variance.
     """
-    rows, budget = _start_rows(words, shots, steps), _WEIGHT_VARIANCE
+    rows, budget = _start_rows(words, shots, groups, steps), _WEIGHT_VARIANCE
     for k in range(len(steps.flips)):
         context = steps.context[steps.context_starts[k] : steps.context_starts[k + 1]]
         codes, rates = _spell(rows.words, context), steps.rates[steps.rate_starts[k] :]

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from qiskit_rem._kernels.jit import inline, kernel, popcount
-from qiskit_rem._kernels.repair_fit import odds_against
 from qiskit_rem._types import Array, Floats, Ints, Words
 
 _F = np.float32
@@ -108,13 +107,28 @@ def _surprise(found: float, predicted: float, misread: float, trust: float) -> f
     return (max(found, 0.0) * predicted + noise) / (predicted * predicted + noise)
 
 
+@inline
+def _vote(
+    same: float, opposite: float, expected: float, leave: float, enter: float, trust: float
+) -> float:
+    """Other shots read the `same` or the `opposite`. The fit `expected` so many to be alike."""
+    if same + opposite <= 0.1:
+        return 0.0
+    true = (same * (1 - enter) - opposite * enter) / (1 - leave - enter)
+    rest, misread = same + opposite - expected, same * leave + opposite * enter
+    return math.log(
+        _surprise(true, expected, misread, trust)
+        / _surprise(same + opposite - true, rest, misread, trust)
+    )
+
+
 @kernel
 def vote_column(
     own: Ints,
     other: Ints,
     shots: Floats,
     mass: Floats,
-    log_odds: Floats,
+    priors: Floats,
     noise: Floats,
     trust: float,
     out: Floats,
@@ -122,29 +136,41 @@ def vote_column(
     """The log odds by which the other shots of each row's group contradict the fit so far.
 
     Row i is in cell `own[i]`, and the rest of its group in cell `other[i]`, where the partners
-    lie. Cell 0 stays empty.
+    lie. Cell 0 stays empty. `priors` are the fit's chances that each row is right.
     """
     cells = np.zeros((max(own.max(), other.max()) + 1, 3))
     for i in range(len(out)):
-        out[i] = _F(1) / (_F(1) + odds_against(log_odds[i]))
-    for i in range(len(out)):
         if own[i]:
             cells[own[i], 0] += mass[i]
-            cells[own[i], 1] += mass[i] * out[i]
-            cells[own[i], 2] += mass[i] * (1 - out[i])
+            cells[own[i], 1] += mass[i] * priors[i]
+            cells[own[i], 2] += mass[i] * (1 - priors[i])
+    out[:] = 0
     for i in range(len(out)):
-        itself = mass[i] / shots[i]
-        same, opposite, prior = cells[own[i], 0] - itself, cells[other[i], 0], out[i]
-        out[i] = 0
-        if own[i] and same + opposite > 0.1:
-            leave, enter = noise[0, i], noise[1, i]
-            true = (same * (1 - enter) - opposite * enter) / (1 - leave - enter)
-            expected = cells[own[i], 1] + cells[other[i], 2] - itself * prior
-            rest, misread = same + opposite - expected, same * leave + opposite * enter
-            out[i] = math.log(
-                _surprise(true, expected, misread, trust)
-                / _surprise(same + opposite - true, rest, misread, trust)
-            )
+        if own[i]:
+            itself = mass[i] / shots[i]
+            same, opposite = cells[own[i], 0] - itself, cells[other[i], 0]
+            expected = cells[own[i], 1] + cells[other[i], 2] - itself * priors[i]
+            out[i] = _vote(same, opposite, expected, noise[0, i], noise[1, i], trust)
+
+
+@kernel
+def partner_vote_column(
+    partners: Ints,
+    shots: Floats,
+    mass: Floats,
+    priors: Floats,
+    noise: Floats,
+    trust: float,
+    out: Floats,
+) -> None:
+    """The same, for the group of a row and its partner alone."""
+    out[:] = 0
+    for i in range(len(out)):
+        j = partners[i]
+        if j >= 0 or shots[i] > 1:
+            same, opposite = mass[i] - mass[i] / shots[i], mass[j] * (j >= 0)
+            expected = same * priors[i] + opposite * (1 - priors[j])
+            out[i] = _vote(same, opposite, expected, noise[0, i], noise[1, i], trust)
 
 
 @kernel
@@ -167,36 +193,43 @@ def find_partners(hashes: Array, flip_hash: np.uint64) -> Ints:
 
 
 @inline
-def _nearest(words: Words, i: int, visible: Words, leaders: Words, keys: Ints) -> int:
-    """The distance to the nearest of the first `len(keys)` leaders times 2^32, plus its number."""
+def _nearest(words: Words, i: int, leaders: Words, keys: Ints) -> int:
+    """The distance to the nearest of the first `len(keys)` leaders times 2^16, plus its number.
+
+    Keys have 32 bits, since processors take the minimum of those many at a time.
+    """
     for k in range(len(keys)):
         keys[k] = k
-    for w in range(len(visible)):
-        x, row = words[w, i] & visible[w], leaders[w]
+    for w in range(len(leaders)):
+        x, row = words[i, w], leaders[w]
         for k in range(len(keys)):
-            keys[k] += popcount(row[k] ^ x) << 32
-    best = 1 << 62
+            keys[k] += popcount(row[k] ^ x) << 16
+    best = np.int32(2**31 - 1)
     for k in range(len(keys)):
         best = min(best, keys[k])
-    return best
+    return int(best)
 
 
 @kernel
-def find_groups(words: Words, visible: Words, radius: int, most: int, out: Array) -> None:
-    """Put each string with the nearest leader within `radius`, or else in the group -1.
+def find_groups(words: Words, radius: int, most: int) -> Array:
+    """For each string: the number of the nearest leader within `radius`, or else -1.
 
-    Only the `visible` bits count. The leaders are the first strings, up to `most`, that have no
-    earlier leader so near.
+    The leaders are the first strings, up to `most`, that have no earlier leader so near.
     """
-    leaders, keys, count = np.empty((len(visible), most), np.uint64), np.empty(most, np.int64), 0
+    leaders, keys = np.empty((words.shape[1], most), np.uint64), np.empty(most, np.int32)
+    groups, leads, count = np.empty(len(words), np.int32), np.zeros(len(words), np.bool_), 0
     # A second pass assigns them, or a string's group would depend on its place in the order.
     for assigning in (False, True):
-        for i in range(words.shape[1]):
+        for i in range(len(words)):
             if count == most and not assigning:
                 break
-            best = _nearest(words, i, visible, leaders, keys[:count])
-            out[i] = best & 0xFFFFFFFF if best >> 32 <= radius else -1
-            if out[i] < 0 and count < most:
-                for w in range(len(visible)):
-                    leaders[w, count] = words[w, i] & visible[w]
+            if leads[i]:
+                continue
+            best = _nearest(words, i, leaders, keys[:count])
+            groups[i] = best & 0xFFFF if best >> 16 <= radius else -1
+            if groups[i] < 0 and count < most:
+                for w in range(len(leaders)):
+                    leaders[w, count] = words[i, w]
+                groups[i], leads[i] = count, True
                 count += 1
+    return groups

@@ -15,9 +15,7 @@ from qiskit_rem._types import Floats
 
 _F = np.float32
 _U = np.uint64
-# Rows are handled in runs that stay in the processor's first cache.
-_RUN = 512
-# The weight of such a row in the fit, which keeps a wrong certainty from going unnoticed.
+# The least weight of a row in the fit, which keeps a wrong certainty from going unnoticed.
 _LEAST_NEWS = 0.5
 # Newton's decrement is about the squared miss in units of shot noise, so this is a third of it.
 _CLOSE_ENOUGH = 0.2
@@ -55,10 +53,17 @@ def flip_share(own: np.float32, other: np.float32, limit: np.float32) -> np.floa
 def predict(columns: Floats, weights: Floats, out: Floats) -> None:
     """out = weights . columns."""
     out[:] = 0
-    for k in range(len(weights)):
-        weight, column = _F(weights[k]), columns[k]
+    last = len(weights) - 1
+    # Four columns at a time, so that `out` is written less often.
+    for k in range(0, len(weights), 4):
+        a, b = columns[k], columns[min(k + 1, last)]
+        c, d = columns[min(k + 2, last)], columns[min(k + 3, last)]
+        padded = np.zeros(4, np.float32)
+        for j in range(min(4, len(weights) - k)):
+            padded[j] = weights[k + j]
+        p, q, r, s = padded[0], padded[1], padded[2], padded[3]
         for i in range(len(out)):
-            out[i] += weight * column[i]
+            out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
 
 
 @kernel
@@ -91,19 +96,22 @@ def _residuals(
 
 @kernel
 def _curvature(columns: Floats, slope: Floats, ridge: Floats, size: int) -> Floats:
-    """The lower triangle of columns diag(slope) columns^T, plus the ridge."""
-    result, scaled = np.zeros((size, size)), np.empty(_RUN, np.float32)
-    for start in range(0, len(slope), _RUN):
-        run = slope[start : start + _RUN]
-        for j in range(size):
-            column = columns[j, start : start + _RUN]
-            for i in range(len(run)):
-                scaled[i] = run[i] * column[i]
-            for k in range(j + 1):
-                other, total = columns[k, start : start + _RUN], _F(0)
-                for i in range(len(run)):
-                    total += scaled[i] * other[i]
-                result[j, k] += total
+    """columns diag(slope) columns^T, plus the ridge. Only the lower triangle is valid."""
+    result, last = np.zeros((size + 1, size + 3)), size - 1
+    # Two rows by four columns at a time keep the multipliers busy. The last ones may repeat.
+    for j in range(0, size, 2):
+        x, y = columns[j], columns[min(j + 1, last)]
+        for k in range(0, j + 2, 4):
+            a, b = columns[k], columns[min(k + 1, last)]
+            c, d = columns[min(k + 2, last)], columns[min(k + 3, last)]
+            xa = xb = xc = xd = ya = yb = yc = yd = _F(0)
+            for i in range(len(slope)):
+                u, v = x[i] * slope[i], y[i] * slope[i]
+                xa, xb, xc, xd = xa + u * a[i], xb + u * b[i], xc + u * c[i], xd + u * d[i]
+                ya, yb, yc, yd = ya + v * a[i], yb + v * b[i], yc + v * c[i], yd + v * d[i]
+            result[j, k], result[j, k + 1], result[j, k + 2], result[j, k + 3] = xa, xb, xc, xd
+            below = result[j + 1]
+            below[k], below[k + 1], below[k + 2], below[k + 3] = ya, yb, yc, yd
     for j in range(size):
         # The relative part covers the rounding of single precision.
         result[j, j] = result[j, j] * (1 + 1e-5) + ridge[j]

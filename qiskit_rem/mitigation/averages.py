@@ -29,10 +29,12 @@ class Averages(NamedTuple):
     shots: float
 
 
-def signs(words: Words, width: int) -> Floats:
+def signs(words: Words, width: int, dtype: type = np.float32) -> Floats:
     """Shape (strings, width + 1): Z of each bit, and then a constant 1."""
-    result = np.ones((len(words), width + 1), np.float32)
-    result[:, :width] -= 2 * bits.unpack(words, width)
+    from qiskit_rem._kernels.averages import fill_signs
+
+    result: Floats = np.empty((len(words), width + 1), dtype)
+    fill_signs(bits.unpack(words, width), result)
     return result
 
 

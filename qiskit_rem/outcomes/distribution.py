@@ -19,14 +19,9 @@ NEGLIGIBLE = 1e-14
 
 def project_to_simplex(values: Floats) -> Floats:
     """The p >= 0 with sum 1 nearest to `values`: p = max(values - t, 0) for one shift t."""
-    active = values
-    while True:
-        shift = (active.sum() - 1) / len(active)
-        above = active[active > shift]
-        if len(above) in (0, len(active)):
-            result: Floats = np.maximum(values - shift, 0)
-            return result
-        active = above
+    from qiskit_rem._kernels.outcomes import simplex_shift
+
+    return np.asarray(np.maximum(values - simplex_shift(np.ascontiguousarray(values, float)), 0))
 
 
 class Distribution(LazyDict):

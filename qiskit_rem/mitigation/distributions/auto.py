@@ -47,17 +47,20 @@ def auto(
     if channel.small_blocks and (exact or strings <= _FEW_STRINGS):
         solution = inverse(problem) if exact else least_norm(problem)
         projected = project_to_simplex(solution.values)
-        # The mean size of a normal deviate is 0.8, and overlap counts half of it.
-        noise = 0.4 * (channel.gain - 1) * float(np.sqrt(projected / problem.shots).sum())
         # Up to two bits, the averages determine the distribution. If they are impossible, the
         # projection gives the nearest possible ones.
         tiny = channel.width <= 2
         if (tiny and problem.misfit.bits) or (
-            (tiny or noise <= _HARMLESS_NOISE)
+            (tiny or _added_noise(problem, projected) <= _HARMLESS_NOISE)
             and _keeps_averages(problem, solution, projected, observables, exact)
         ):
             return "inverse" if exact else "least_norm", solution._replace(probabilities=projected)
     return "denoise", denoise(problem, observables=observables, seed=seed)
+
+
+def _added_noise(problem: Problem, projected: Floats) -> float:
+    """The overlap that an inverse loses. A normal deviate's mean size is 0.8, and half counts."""
+    return 0.4 * (problem.channel.gain - 1) * float(np.sqrt(projected).sum()) / problem.shots**0.5
 
 
 def _keeps_averages(
@@ -69,7 +72,10 @@ def _keeps_averages(
 ) -> bool:
     """Whether the averages are on target once the probabilities are made non-negative."""
     if exact and not observables:
-        moved = pair_averages(solution.words, projected - solution.values, problem.channel.width)
-        if each_on_target(moved, problem):
+        change = projected - solution.values
+        # No average moves by more than the probabilities do in all.
+        if np.abs(change).sum() <= problem.shots**-0.5:
+            return True
+        if each_on_target(pair_averages(solution.words, change, problem.channel.width), problem):
             return True
     return Targets(problem, observables).met_by(solution.words, projected)

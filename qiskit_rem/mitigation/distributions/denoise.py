@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Ints, Words
+from qiskit_rem._types import Array, Floats, Ints, Words
 from qiskit_rem.mitigation.averages import evenly_spaced, signs
 from qiskit_rem.mitigation.distributions.flip_steps import FlipSteps, flip_steps
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
@@ -26,6 +26,8 @@ _PARTNERS = 10
 _PARTNER_SLACK, _NAMED_SLACK = 2.0, 0.05
 # More distinct strings are dealt into batches, so that time is linear and threads can share it.
 _BATCH_STRINGS = 2**15
+# Bounds the search for groups, so that its time is linear in the shots.
+_MOST_GROUPS = 2048
 # An excess of flips counts as chance while it is within this many standard deviations of none.
 _CHANCE_SIGMAS = 2.5
 # The cuts that `_chance_shares` tries, in units of that.
@@ -71,8 +73,11 @@ def _repair(problem: Problem, terms: Sequence[Term], rng: np.random.Generator) -
     offsets = rng.random((len(batches), 2, len(noise.steps.flips), 2))
     tallies = np.zeros((len(batches), 5, len(noise.steps.flips)))
 
+    groups, folds = _groups([strings for strings, _ in batches], noise), len(noise.visible)
+
     def repair(k: int) -> "Rows":
-        return repair_rows(*batches[k], noise.steps, predictors, offsets[k, 0], tallies[k])
+        own = np.array(groups[k * folds : (k + 1) * folds])
+        return repair_rows(*batches[k], own, noise.steps, predictors, offsets[k, 0], tallies[k])
 
     repaired = map_threads(repair, range(len(batches)), "Repairing shots")
     flipped, weight_variance, *suspects = tallies.sum(axis=0)
@@ -94,6 +99,21 @@ def _repair(problem: Problem, terms: Sequence[Term], rng: np.random.Generator) -
         "effective_shots": problem.averages.shots / spread,
     }
     return Solution(words, mass / mass.sum(), details)
+
+
+def _groups(batches: Sequence[Words], noise: FlipSteps) -> list[Array]:
+    """For each batch and then each fold: the group of similar strings that each string is in."""
+    from qiskit_rem._kernels.repair_columns import find_groups
+
+    def group(task: tuple[Words, Array]) -> Array:
+        strings, visible = task
+        seen = bits.pack(bits.unpack(strings.T, len(visible)).compress(visible, axis=1))
+        return find_groups(seen, noise.radius, min(_MOST_GROUPS, len(seen)))
+
+    tasks = [(strings, visible) for strings in batches for visible in noise.visible]
+    if batches[0].shape[1] < _MOST_GROUPS:
+        return list(map(group, tasks))
+    return map_threads(group, tasks, "Grouping shots")
 
 
 def _predictors(problem: Problem, noise: FlipSteps, terms: Sequence[Term]) -> "Predictors":

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Ints
+from qiskit_rem._types import Array, Floats, Ints
 from qiskit_rem.mitigation.averages import pair_averages
 from qiskit_rem.mitigation.distributions.lookup_operator import Matrix, XorMatrix
 from qiskit_rem.mitigation.distributions.reduced import reduced
@@ -46,6 +46,8 @@ class FlipSteps(NamedTuple):
     sizes: Ints  # (steps,): how many bits each flips
     pivots: Ints  # (steps,): the first of those
     upright: Floats  # the signs that averages take when inverted qubits are relabelled
+    visible: Array  # (folds, bits): the bits by which each fold groups the strings
+    radius: int  # two readings of one string rarely differ in more visible bits than this
 
 
 def _factorise(matrix: Floats) -> Iterator[tuple[int, Floats]]:
@@ -146,14 +148,14 @@ def _build(channel: Channel) -> FlipSteps:
         bits.pack(members.astype(np.float32) @ members.T > 0),
         np.array([flip.calibration_shots for flip in flips], float),
         np.array([flip.fold for flip in flips], np.int64),
-        bits.pack(~hidden),
-        # The distance is about Poissonian, and this is three standard deviations above its mean.
-        int(apart + 3 * math.sqrt(apart)),
         np.random.default_rng(0).integers(2**64, size=width, dtype=np.uint64),
     )
     signs = np.append(np.where(channel.rates.sum(axis=1) > 1, -1.0, 1.0), 1.0)
     pivots = steps.bits[steps.bit_starts[:-1]]
-    return FlipSteps(steps, np.diff(steps.bit_starts), pivots, np.outer(signs, signs))
+    # The distance is about Poissonian, and this is three standard deviations above its mean.
+    radius = int(apart + 3 * math.sqrt(apart))
+    sizes = np.diff(steps.bit_starts)
+    return FlipSteps(steps, sizes, pivots, np.outer(signs, signs), ~hidden, radius)
 
 
 flip_steps = per_channel(_build)

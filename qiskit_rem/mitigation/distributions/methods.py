@@ -117,7 +117,7 @@ def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str 
         works = method in ("auto", "inverse", "perturbative")
         return None if works else "a truncated model lacks most columns of the matrix"
     if not _uses_all_strings(method, channel, options.get("distance")):
-        for factor in (part.factor for part in channel.parts):
+        for factor in () if channel.small_blocks else (part.factor for part in channel.parts):
             if not _takes_block(method, factor):
                 return f"it needs small independent blocks, and this one links {factor.size} qubits"
         return None

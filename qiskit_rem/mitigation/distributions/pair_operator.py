@@ -124,9 +124,8 @@ class PairOperator:
             return found
 
         # Tasks are short enough to interrupt, and long enough to be worth a thread.
-        step = int(
-            np.clip(len(rows) // 8, 2**19 // (len(columns) + 256), 2**26 // (len(columns) + 256))
-        )
+        per_row = len(columns) + 256
+        step = min(max(len(rows) // 8, 2**19 // per_row), 2**26 // per_row)
         spans = [slice(start, start + step) for start in range(0, len(rows), max(step, 1))]
         counts, indices, values = zip(*map_threads(scan, spans, "Scanning pairs"))
         starts = np.concatenate([[0], *counts]).cumsum()

@@ -139,18 +139,24 @@ class Targets:
         terms = [self._terms[k - pairs] for k in chosen[chosen >= pairs]]
         means = (self._wanted - lacking)[chosen].astype(np.float32)
 
-        def centred(rows: Words) -> Floats:
-            z = np.ascontiguousarray(signs(rows, self._width).T)
-            values = np.vstack([z[first] * z[second], term_values(rows, terms, self._width).T])
-            return np.asarray(values - means[:, None])
-
         # Evenly spaced shots estimate the covariance as well as all of them would.
         picked, repeats = np.unique(evenly_spaced(weights, _SAMPLED_STRINGS), return_counts=True)
-        sample = centred(words[picked]) * np.sqrt(repeats / _SAMPLED_STRINGS, dtype=np.float32)
+        sample = np.empty((len(chosen), len(picked)), np.float32)
+        z = np.ascontiguousarray(signs(words[picked], self._width, np.int8).T)
+        sample[: len(first)] = z[first] * z[second]
+        sample[len(first) :] = term_values(words[picked], terms, self._width).T
+        sample -= means[:, None]
+        sample *= np.sqrt(repeats / _SAMPLED_STRINGS, dtype=np.float32)
         covariance = (sample @ sample.T).astype(float)
         slopes = np.linalg.solve(covariance + _RIDGE * np.eye(len(chosen)), lacking[chosen])
         longest = np.sqrt(_WEIGHT_VARIANCE / (slopes @ covariance @ slopes + 1e-300))
         slopes = (slopes * min(2 * share, 1.0, longest)).astype(np.float32)
-        change = np.concatenate([slopes @ centred(words[run]) for run in runs(len(words))])
+        # As a quadratic form, the pairs take one matrix product.
+        form = np.zeros((self._width + 1,) * 2, np.float32)
+        form[first, second], change = slopes[: len(first)], np.full(len(words), -slopes @ means)
+        for run in runs(len(words)):
+            z = signs(words[run], self._width)
+            named = term_values(words[run], terms, self._width) @ slopes[len(first) :]
+            change[run] += np.einsum("sb,sb->s", z @ form, z) + named
         result = weights * np.maximum(1 + change, 0)
         return np.asarray(result / result.sum())
