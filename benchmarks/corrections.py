@@ -36,7 +36,8 @@ def preparation_rows():
         )
         yield (
             width,
-            f"0 to {worst:.0%}" + f", excitation {excitation:.1%}" * bool(excitation),
+            (f"0 to {worst:.0%}" if worst else "None")
+            + f", excitation {excitation:.1%}" * bool(excitation),
             f"{plain.mean():+.3f}",
             f"{rms(plain):.3f}",
             f"{errors.mean():+.4f} ± {errors.std() / len(errors) ** 0.5:.4f}",

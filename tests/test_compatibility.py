@@ -1,4 +1,4 @@
-"""Jobs and pickles of the first release, which made these fixtures."""
+"""What earlier code saved or submitted. Each fixture was made by the code of its format."""
 
 import json
 import pickle
@@ -49,3 +49,19 @@ def test_old_pickles_load_and_work():
     for model in old["models"][:3]:
         assert rem.mitigate(COUNTS, model, [0, 1]).probabilities()["01"] > 0.85
     assert all(np.allclose(model.matrix().sum(axis=0), 1) for model in old["models"])
+
+
+def test_files_and_jobs_of_format_2():
+    folder = FIXTURES.parent
+    calibration = rem.load(folder / "v2_readings.json")
+    assert (calibration.qubits, calibration.readings, calibration.shots) == ((2, 0), 3, 400)
+    jobs = json.loads((folder / "v2_jobs.json").read_text(), cls=RuntimeDecoder)
+    for result in (
+        rem.load(folder / "v2_sampler_result.json"),
+        rem.mitigate_result(jobs["sampler"]),
+    ):
+        assert result[0].raw.meas.get_counts() == {"01": 204, "10": 5, "11": 25, "00": 22}
+        assert result[0].data.meas.get_counts()["01"] == 256
+    saved = rem.load(folder / "v2_estimator_result.json")[0].data
+    again = rem.mitigate_result(jobs["estimator"])[0].data
+    assert (again.evs, again.stds) == pytest.approx((saved.evs, saved.stds))

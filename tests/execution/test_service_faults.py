@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
+from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
 
@@ -177,3 +178,13 @@ def test_timing_leaves_the_keys_that_would_describe_other_pubs(kind):
     assert not {"execution", "executor"} & set(result.metadata)
     assert len(result.metadata["jobs"]) == len(service.sent)
     assert is_right(result)
+
+
+def test_mid_circuit_readings_are_twirled_although_the_server_leaves_them_out():
+    service, circuit = Service(), QuantumCircuit(1, 2)
+    circuit.x(0)
+    circuit.measure([0, 0], [0, 1])
+    inner = service.server_side_sampler(twirling={"enable_measure": True})
+    pub = rem.MitigatedSampler(inner, seed=1).run([circuit], shots=8000).result()[0]
+    assert pub.raw.c.to_bool_array("little").mean(axis=0) == pytest.approx([0.94, 0.94], abs=0.01)
+    assert shares(pub.data.c)["11"] > 0.98

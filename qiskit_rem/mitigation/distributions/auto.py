@@ -60,7 +60,7 @@ def auto(
 
 def _added_noise(problem: Problem, projected: Floats) -> float:
     """The overlap that an inverse loses. A normal deviate's mean size is 0.8, and half counts."""
-    return 0.4 * (problem.channel.gain - 1) * float(np.sqrt(projected).sum()) / problem.shots**0.5
+    return 0.4 * (problem.channel.gain - 1) * float(np.sqrt(projected / problem.shots).sum())
 
 
 def _keeps_averages(
