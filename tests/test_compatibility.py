@@ -64,4 +64,4 @@ def test_files_and_jobs_of_format_2():
         assert result[0].data.meas.get_counts()["01"] == 256
     saved = rem.load(folder / "v2_estimator_result.json")[0].data
     again = rem.mitigate_result(jobs["estimator"])[0].data
-    assert (again.evs, again.stds) == pytest.approx((saved.evs, saved.stds))
+    assert np.array([again.evs, again.stds]) == pytest.approx(np.array([saved.evs, saved.stds]))

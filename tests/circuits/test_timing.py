@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
@@ -27,7 +27,7 @@ def test_correlated_errors_pair_the_readings_that_happen_together(clbits):
 @pytest.mark.parametrize("scheduling", ["asap", "alap"])
 def test_the_estimator_drops_a_final_measurement_that_a_delay_follows(scheduling):
     backend, circuit = FakeManilaV2(), ghz(3, False)
-    circuit.add_bits(QuantumCircuit(0, 3).clbits)
+    circuit.add_register(ClassicalRegister(3))
     circuit.measure(range(3), range(3))
     isa = transpile(circuit, backend, scheduling_method=scheduling, initial_layout=[0, 1, 2])
     pub = isa, SparsePauliOp("XXX").apply_layout(isa.layout)

@@ -16,7 +16,7 @@ from qiskit_rem.outcomes.facts import option
 
 class BackendAdapter(MaybeAerAdapter):
     """A vendor's backend is run directly. `BackendSamplerV2` would read its binary per-shot
-    memory as hexadecimal, and give zeros where there are only counts (Qiskit issue 15694).
+    memory as hexadecimal, and give zeros where there are only counts.
     """
 
     def __init__(self, sampler: Any) -> None:
