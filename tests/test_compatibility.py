@@ -52,16 +52,16 @@ def test_old_pickles_load_and_work():
 
 
 def test_files_and_jobs_of_format_2():
-    folder = FIXTURES.parent
-    calibration = rem.load(folder / "v2_readings.json")
+    folder = FIXTURES.parent / "format_2"
+    calibration = rem.load(folder / "readings.json")
     assert (calibration.qubits, calibration.readings, calibration.shots) == ((2, 0), 3, 400)
-    jobs = json.loads((folder / "v2_jobs.json").read_text(), cls=RuntimeDecoder)
+    jobs = json.loads((folder / "jobs.json").read_text(), cls=RuntimeDecoder)
     for result in (
-        rem.load(folder / "v2_sampler_result.json"),
+        rem.load(folder / "sampler_result.json"),
         rem.mitigate_result(jobs["sampler"]),
     ):
         assert result[0].raw.meas.get_counts() == {"01": 204, "10": 5, "11": 25, "00": 22}
         assert result[0].data.meas.get_counts()["01"] == 256
-    saved = rem.load(folder / "v2_estimator_result.json")[0].data
+    saved = rem.load(folder / "estimator_result.json")[0].data
     again = rem.mitigate_result(jobs["estimator"])[0].data
     assert np.array([again.evs, again.stds]) == pytest.approx(np.array([saved.evs, saved.stds]))
