@@ -93,8 +93,8 @@ def _without_bursts(readings: Readings) -> Readings:
     warn(
         f"In {readings.counts[~kept].sum() / shots:.2%} of the calibration's shots, "
         f"{errors[~kept].min()} or more qubits were misread at once. CTMP rates cannot describe "
-        "such bursts, so the model counts them as separate errors. A 'full' model with "
-        "twirled=True keeps them."
+        "such bursts, so this model is only approximate. A 'full' model with twirled=True keeps "
+        "them."
     )
     return readings.select(kept)
 
