@@ -34,7 +34,7 @@ def rows():
         bits = rng.random((STRINGS, 128)) < [*[ones] * 127, 0]
         words = np.packbits(bits, axis=1, bitorder="little").view(np.uint64)
         words = words[np.lexsort(words.T)]
-        work = partial(operator.multiply, words, np.full(STRINGS, 1 / STRINGS), 5e-5)
+        work = partial(operator.multiply, words, words, np.full(STRINGS, 1 / STRINGS), 5e-5)
         rate = STRINGS**2 / seconds(work)[0]
         yield f"least_norm, 127 qubits, {name}", f"{rate / 1e9:.2f}", f"{rate / limit:.0%}"
 
