@@ -1,6 +1,7 @@
 """What a job costs is known beforehand, and small."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -170,3 +171,11 @@ def test_an_executor_and_a_box_are_refused_before_anything_is_sent():
     with pytest.raises(rem.MitigationError, match="box"):
         rem.MitigatedSampler(service.sampler()).run([boxed])
     assert not service.sent
+
+
+def test_a_calibrations_rep_delay_applies_to_its_job_alone():
+    service = Service()
+    inner = service.sampler()
+    rem.calibrate(inner, [0], shots=100, rep_delay=4e-4)
+    assert json.loads(service.sent["job0"]["body"])["options"]["rep_delay"] == 4e-4
+    assert inner.options.execution.rep_delay is None
