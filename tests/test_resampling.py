@@ -57,6 +57,12 @@ def test_a_seed_fixes_the_result_on_any_executor():
     assert here.distribution == rem.mitigate(COUNTS, MODEL, [0, 1])
 
 
+def test_the_order_of_the_keys_changes_no_draw():
+    backward = dict(reversed(COUNTS.items()))
+    first, second = (rem.bootstrap(c, MODEL, [0, 1], resamples=70) for c in (COUNTS, backward))
+    assert first == second
+
+
 def test_the_intervals_are_drawn():
     found = rem.bootstrap(raw := {"0": 700, "1": 300}, MODEL, [0])
     (lines,) = rem.plot_distribution(raw, found).collections

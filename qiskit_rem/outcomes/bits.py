@@ -131,7 +131,7 @@ def totals(words: Words, weights: Floats, width: int) -> Floats:
 
 def sort_order(words: Words) -> Ints:
     """The permutation that puts strings in numerical order."""
-    return np.argsort(words[:, 0]) if words.shape[1] == 1 else np.lexsort(words.T)
+    return words[:, 0].argsort() if words.shape[1] == 1 else np.lexsort(words.T)
 
 
 def distinct(words: Words) -> tuple[Words, Ints]:

@@ -27,7 +27,11 @@ class Outcomes(NamedTuple):
 
 
 def read_counts(data: CountsLike, width: int) -> Outcomes:
-    """Read counts that should be `width` bits wide, leaving out strings seen zero times."""
+    """Read counts that should be `width` bits wide, leaving out strings seen zero times.
+
+    The strings come in numerical order, so the order of a dict's keys changes no rounding error
+    and no seeded draw.
+    """
     if not isinstance(data, dict | Mapping):
         return _read_shots(data, width)
     if isinstance(data, Counts) and data.memory_slots is None and data.int_raw is not None:
@@ -50,7 +54,7 @@ def read_counts(data: CountsLike, width: int) -> Outcomes:
 
 
 def read_weights(data: Mapping[Any, float], width: int, name: str) -> tuple[Words, Floats]:
-    """Read {bitstring: number}, adding up keys that spell the same string."""
+    """Read {bitstring: number} in numerical order, adding up keys that spell the same string."""
     if not isinstance(data, dict | Mapping) or not data:
         raise MitigationError(f"{name} must be a dict of bitstrings, and not empty; got {data!r}.")
     try:
@@ -64,9 +68,10 @@ def read_weights(data: Mapping[Any, float], width: int, name: str) -> tuple[Word
         raise MitigationError(f"{name} must hold finite numbers, got NaN or infinity.")
     keys = list(data)
     words = _plain_strings(keys, width)
-    if words is not None:
-        return words, values.astype(float)
-    return bits.tally(read_strings(keys, width), values.astype(float))
+    if words is None:
+        return bits.tally(read_strings(keys, width), values.astype(float))
+    order = bits.sort_order(words)
+    return words.take(order, axis=0), values[order].astype(float)
 
 
 def read_strings(keys: Sequence[Any], width: int) -> Words:

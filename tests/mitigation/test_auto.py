@@ -176,6 +176,17 @@ def test_the_output_depends_on_the_input_and_the_seed_alone():
     assert 1500 < first.details["effective_shots"] < 2000
 
 
+@pytest.mark.parametrize(
+    ("kind", "width"), [("GHZ", 5), ("GHZ", 14), ("chain, 3% walls", 30), ("GHZ", 70)]
+)
+def test_the_order_of_the_keys_changes_no_digit(kind, width):
+    case = simulated(kind, width, 2000)
+    backward = dict(reversed(case.counts.items()))
+    first, second = mitigated(case), rem.mitigate(backward, case.model)
+    assert second.probabilities() == first.probabilities()
+    assert second.details == first.details
+
+
 def test_probabilities_in_place_of_counts_give_the_same_answer():
     case = simulated("GHZ", 60, 3000)
     scaled = rem.mitigate({key: value / 3000 for key, value in case.counts.items()}, case.model)
