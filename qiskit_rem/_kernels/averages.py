@@ -7,10 +7,65 @@ import numpy as np
 from qiskit_rem._kernels.jit import kernel
 from qiskit_rem._types import Bits, Floats, Words
 
+_F = np.float32
+# The signs of this many strings stay in the processor's cache.
+_BLOCK = 512
+
+
+@kernel
+def weighted_products(columns: Floats, weights: Floats, size: int) -> Floats:
+    """C diag(weights) C^T for the first `size` columns C, in single precision.
+
+    The result is padded, and only its lower triangle is valid.
+    """
+    result, last = np.zeros((size + 1, size + 3)), size - 1
+    # Two rows by four columns at a time keep the multipliers busy. The last ones may repeat.
+    for j in range(0, size, 2):
+        x, y = columns[j], columns[min(j + 1, last)]
+        for k in range(0, j + 2, 4):
+            a, b = columns[k], columns[min(k + 1, last)]
+            c, d = columns[min(k + 2, last)], columns[min(k + 3, last)]
+            xa = xb = xc = xd = ya = yb = yc = yd = _F(0)
+            for i in range(len(weights)):
+                u, v = x[i] * weights[i], y[i] * weights[i]
+                xa, xb, xc, xd = xa + u * a[i], xb + u * b[i], xc + u * c[i], xd + u * d[i]
+                ya, yb, yc, yd = ya + v * a[i], yb + v * b[i], yc + v * c[i], yd + v * d[i]
+            result[j, k], result[j, k + 1], result[j, k + 2], result[j, k + 3] = xa, xb, xc, xd
+            below = result[j + 1]
+            below[k], below[k + 1], below[k + 2], below[k + 3] = ya, yb, yc, yd
+    return result
+
+
+@kernel
+def many_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
+    """Weighted sums of Z_i Z_j, with Z_width = 1, in single precision within each block.
+
+    BLAS is no quicker, and its threads keep spinning afterwards, which slows ours.
+    """
+    signs, result = np.ones((width + 1, _BLOCK), np.float32), np.zeros((width + 1, width + 1))
+    halves = np.empty(_BLOCK, np.uint32)
+    for start in range(0, len(weights), _BLOCK):
+        own = weights[start : start + _BLOCK].astype(np.float32)
+        for bit in range(width):
+            if bit % 32 == 0:
+                for k in range(len(own)):
+                    halves[k] = words[start + k, bit >> 6] >> np.uint64(bit & 63)
+            mask = np.uint32(1 << (bit & 31))
+            for k in range(len(own)):
+                signs[bit, k] = _F(-1) if halves[k] & mask else _F(1)
+        block = weighted_products(signs, own, width + 1)
+        for i in range(width + 1):
+            for j in range(i + 1):
+                result[i, j] += block[i, j]
+    for i in range(width + 1):
+        for j in range(i):
+            result[j, i] = result[i, j]
+    return result
+
 
 @kernel
 def few_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
-    """Weighted sums of Z_i Z_j, with Z_width = 1. For few strings this beats a matrix product."""
+    """The same in double precision, which costs nothing for few strings."""
     signs, result = np.ones((width + 1, len(weights))), np.empty((width + 1, width + 1))
     for bit in range(width):
         for k in range(len(weights)):

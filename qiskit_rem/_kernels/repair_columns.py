@@ -111,15 +111,27 @@ def _surprise(found: float, predicted: float, misread: float, trust: float) -> f
 def _vote(
     same: float, opposite: float, expected: float, leave: float, enter: float, trust: float
 ) -> float:
-    """Other shots read the `same` or the `opposite`. The fit `expected` so many to be alike."""
-    if same + opposite <= 0.1:
-        return 0.0
+    """The factor by which other shots change a row's odds of being right.
+
+    They read the `same` or the `opposite`, and the fit `expected` so many to be alike.
+    """
     true = (same * (1 - enter) - opposite * enter) / (1 - leave - enter)
     rest, misread = same + opposite - expected, same * leave + opposite * enter
-    return math.log(
-        _surprise(true, expected, misread, trust)
-        / _surprise(same + opposite - true, rest, misread, trust)
-    )
+    ratio = _surprise(true, expected, misread, trust)
+    ratio /= _surprise(same + opposite - true, rest, misread, trust)
+    return ratio if same + opposite > 0.1 else 1.0
+
+
+@kernel
+def take_logarithms(values: Floats) -> None:
+    """log(x) = 64 artanh((y - 1) / (y + 1)) with y = x^(1/32), since log does not vectorise."""
+    for i in range(len(values)):
+        y = values[i]
+        for _ in range(5):
+            y = np.sqrt(y)
+        t = (y - _F(1)) / (y + _F(1))
+        u = t * t
+        values[i] = _F(64) * t * (_F(1) + u * (_F(1 / 3) + u * (_F(1 / 5) + u * _F(1 / 7))))
 
 
 @kernel
@@ -136,21 +148,26 @@ def vote_column(
     """The log odds by which the other shots of each row's group contradict the fit so far.
 
     Row i is in cell `own[i]`, and the rest of its group in cell `other[i]`, where the partners
-    lie. Cell 0 stays empty. `priors` are the fit's chances that each row is right.
+    lie. Cell 0 is for rows without a group. `priors` are the fit's chances that each row is right.
     """
     cells = np.zeros((max(own.max(), other.max()) + 1, 3))
+    # These loops have no branches, since which rows have a group cannot be predicted.
     for i in range(len(out)):
-        if own[i]:
-            cells[own[i], 0] += mass[i]
-            cells[own[i], 1] += mass[i] * priors[i]
-            cells[own[i], 2] += mass[i] * (1 - priors[i])
-    out[:] = 0
+        cell = _U(own[i])
+        cells[cell, 0] += mass[i]
+        cells[cell, 1] += mass[i] * priors[i]
+        cells[cell, 2] += mass[i] * (1 - priors[i])
+    cells[0] = 0
+    same, opposite, expected = np.empty(len(out)), np.empty(len(out)), np.empty(len(out))
     for i in range(len(out)):
-        if own[i]:
-            itself = mass[i] / shots[i]
-            same, opposite = cells[own[i], 0] - itself, cells[other[i], 0]
-            expected = cells[own[i], 1] + cells[other[i], 2] - itself * priors[i]
-            out[i] = _vote(same, opposite, expected, noise[0, i], noise[1, i], trust)
+        same[i], opposite[i] = cells[_U(own[i]), 0], cells[_U(other[i]), 0]
+        expected[i] = cells[_U(own[i]), 1] + cells[_U(other[i]), 2]
+    leaves, enters = noise[0], noise[1]
+    for i in range(len(out)):
+        itself = mass[i] / shots[i]
+        alike = expected[i] - itself * priors[i]
+        out[i] = _vote(same[i] - itself, opposite[i], alike, leaves[i], enters[i], trust)
+    take_logarithms(out)
 
 
 @kernel
@@ -170,7 +187,7 @@ def partner_vote_column(
         if j >= 0 or shots[i] > 1:
             same, opposite = mass[i] - mass[i] / shots[i], mass[j] * (j >= 0)
             expected = same * priors[i] + opposite * (1 - priors[j])
-            out[i] = _vote(same, opposite, expected, noise[0, i], noise[1, i], trust)
+            out[i] = math.log(_vote(same, opposite, expected, noise[0, i], noise[1, i], trust))
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from qiskit_rem._kernels.averages import weighted_products
 from qiskit_rem._kernels.jit import inline, kernel
 from qiskit_rem._types import Floats
 
@@ -97,21 +98,7 @@ def _residuals(
 @kernel
 def _curvature(columns: Floats, slope: Floats, ridge: Floats, size: int) -> Floats:
     """columns diag(slope) columns^T, plus the ridge. Only the lower triangle is valid."""
-    result, last = np.zeros((size + 1, size + 3)), size - 1
-    # Two rows by four columns at a time keep the multipliers busy. The last ones may repeat.
-    for j in range(0, size, 2):
-        x, y = columns[j], columns[min(j + 1, last)]
-        for k in range(0, j + 2, 4):
-            a, b = columns[k], columns[min(k + 1, last)]
-            c, d = columns[min(k + 2, last)], columns[min(k + 3, last)]
-            xa = xb = xc = xd = ya = yb = yc = yd = _F(0)
-            for i in range(len(slope)):
-                u, v = x[i] * slope[i], y[i] * slope[i]
-                xa, xb, xc, xd = xa + u * a[i], xb + u * b[i], xc + u * c[i], xd + u * d[i]
-                ya, yb, yc, yd = ya + v * a[i], yb + v * b[i], yc + v * c[i], yd + v * d[i]
-            result[j, k], result[j, k + 1], result[j, k + 2], result[j, k + 3] = xa, xb, xc, xd
-            below = result[j + 1]
-            below[k], below[k + 1], below[k + 2], below[k + 3] = ya, yb, yc, yd
+    result = weighted_products(columns, slope, size)
     for j in range(size):
         # The relative part covers the rounding of single precision.
         result[j, j] = result[j, j] * (1 + 1e-5) + ridge[j]

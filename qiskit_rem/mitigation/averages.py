@@ -13,7 +13,7 @@ from qiskit_rem.outcomes import bits
 
 # Strings are unpacked this many at a time, which bounds memory and single-precision error.
 _RUN = 8192
-# Up to this many, a plain loop is quicker than setting up a matrix product.
+# Up to this many, a plain loop is quicker than one that works in blocks.
 _FEW_PRODUCTS = 2**18
 _SIGNS = np.array([1, -1], np.float32)
 
@@ -48,18 +48,12 @@ def evenly_spaced(weights: Floats, count: int) -> Ints:
     return np.asarray(edges.searchsorted((np.arange(count) + 0.5) * (edges[-1] / count)))
 
 
-def _products(columns: Floats, weights: Floats) -> Floats:
-    return np.asarray((columns.T * weights.astype(np.float32)) @ columns, float)
-
-
 def pair_averages(words: Words, weights: Floats, width: int) -> Floats:
     """The matrix of `Averages` for strings whose `weights` sum to one."""
-    if len(words) * width * width <= _FEW_PRODUCTS:
-        from qiskit_rem._kernels.averages import few_pair_averages
+    from qiskit_rem._kernels.averages import few_pair_averages, many_pair_averages
 
-        return few_pair_averages(words, weights, width)
-    parts = [_products(signs(words[run], width), weights[run]) for run in runs(len(words))]
-    return sum(parts[1:], parts[0])
+    few = len(words) * width * width <= _FEW_PRODUCTS
+    return (few_pair_averages if few else many_pair_averages)(words, weights, width)
 
 
 class _Inverse:
@@ -117,7 +111,7 @@ def _through_tables(words: Words, weights: Floats, width: int, inverse: _Inverse
         columns[:, :width] += linear[:width, width]
         for (at, values, matrix), code in zip(inverse.tabulated, codes):
             columns[:, at] = (matrix.T @ values)[code[run]]
-        result += _products(columns, weights[run])
+        result += (columns.T * weights[run].astype(np.float32)) @ columns
     for (at, values, matrix), code in zip(inverse.tabulated, codes):
         quasi = matrix @ np.bincount(code, weights, len(matrix))
         result[np.ix_(at, at)] = (values.T * quasi) @ values

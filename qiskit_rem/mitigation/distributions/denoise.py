@@ -68,12 +68,13 @@ def _repair(problem: Problem, terms: Sequence[Term], rng: np.random.Generator) -
     shots = np.round(counts * (problem.shots / problem.averages.shots))
     if not shots.all():
         words, shots = words[shots > 0], shots[shots > 0]
-    predictors = _predictors(problem, noise, terms)
     batches = list(_deal(words, shots, rng))
     offsets = rng.random((len(batches), 2, len(noise.steps.flips), 2))
     tallies = np.zeros((len(batches), 5, len(noise.steps.flips)))
 
     groups, folds = _groups([strings for strings, _ in batches], noise), len(noise.visible)
+    # This wakes the threads of BLAS, which would slow the grouping if it came first.
+    predictors = _predictors(problem, noise, terms)
 
     def repair(k: int) -> "Rows":
         own = np.array(groups[k * folds : (k + 1) * folds])
