@@ -40,7 +40,7 @@ def weighted_products(columns: Floats, weights: Floats, size: int) -> Floats:
 def many_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
     """Weighted sums of Z_i Z_j, with Z_width = 1, in single precision within each block.
 
-    BLAS is no quicker, and its threads keep spinning afterwards, which slows ours.
+    It avoids BLAS, whose threads keep spinning after a product and so slow ours.
     """
     signs, result = np.ones((width + 1, _BLOCK), np.float32), np.zeros((width + 1, width + 1))
     halves = np.empty(_BLOCK, np.uint32)
@@ -65,7 +65,7 @@ def many_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
 
 @kernel
 def few_pair_averages(words: Words, weights: Floats, width: int) -> Floats:
-    """The same in double precision, which costs nothing for few strings."""
+    """Weighted sums of Z_i Z_j, with Z_width = 1, in double precision."""
     signs, result = np.ones((width + 1, len(weights))), np.empty((width + 1, width + 1))
     for bit in range(width):
         for k in range(len(weights)):
