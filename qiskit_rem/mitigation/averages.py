@@ -31,11 +31,11 @@ class Averages(NamedTuple):
 
 def signs(words: Words, width: int, dtype: type = np.float32) -> Floats:
     """Shape (strings, width + 1): Z of each bit, and then a constant 1."""
-    from qiskit_rem._kernels.averages import fill_signs
-
-    result: Floats = np.empty((len(words), width + 1), dtype)
-    fill_signs(bits.unpack(words, width), result)
-    return result
+    # The bit after the last is 0 in every string, so it gives the constant.
+    values = bits.unpack(words, width + 1).view(np.int8)
+    values *= -2
+    values += 1
+    return values.astype(dtype)
 
 
 def runs(length: int) -> Iterator[slice]:
@@ -50,10 +50,12 @@ def evenly_spaced(weights: Floats, count: int) -> Ints:
 
 def pair_averages(words: Words, weights: Floats, width: int) -> Floats:
     """The matrix of `Averages` for strings whose `weights` sum to one."""
-    from qiskit_rem._kernels.averages import few_pair_averages, many_pair_averages
-
-    few = len(words) * width * width <= _FEW_PRODUCTS
-    return (few_pair_averages if few else many_pair_averages)(words, weights, width)
+    precision = float if len(words) * width * width <= _FEW_PRODUCTS else np.float32
+    result = np.zeros((width + 1, width + 1))
+    for run in runs(len(words)):
+        z = signs(words[run], width, precision)
+        result += (z.T * weights[run].astype(precision)) @ z
+    return result
 
 
 class _Inverse:

@@ -16,6 +16,9 @@ _FALSE_ALARM = 1e-3
 # No working readout is this bad on average, or in one direction.
 _WORST_MEAN_ERROR, _WORST_ERROR = 1 / 4, 1 / 3
 
+# Averages may have been summed in single precision.
+_ROUNDING = 1e-5
+_SIGNS = np.array([1.0, -1.0])
 _CAUSES = (
     "Likely causes: drift since the calibration, preparation error taken for readout error "
     "(calibrate with readings=3 and use preparation_error='measured'), too few randomisations in "
@@ -56,8 +59,6 @@ _facts = per_channel(_Facts)
 
 def find_misfit(averages: Averages, channel: Channel, labels: Sequence[Label | None]) -> Misfit:
     """Test that the unbiased probability of each value of each one and two bits is at least 0."""
-    from qiskit_rem._kernels.averages import score_deficits
-
     facts, findings = _facts(channel), []
     if facts.noisy:
         findings.append(
@@ -65,22 +66,51 @@ def find_misfit(averages: Averages, channel: Channel, labels: Sequence[Label | N
             "quarter of the time, according to the model. A failed X gate in the calibration looks "
             "the same, and correcting for that does harm. Check these qubits, or measure others."
         )
-    found = np.zeros((2, channel.width, channel.width))
     variance = facts.per_calibration_shot + 1 / averages.shots
-    if (
-        score_deficits(averages.raw, averages.unbiased, channel.rates, variance, found)
-        < facts.sigmas
-    ):
+    scores, lowest = _deficits(averages, channel.rates, variance, facts.sigmas)
+    if not scores.any():
         return Misfit((), tuple(findings))
-    failed = found[0] >= facts.sigmas
-    blamed = _blame(found[0] ** 2 * failed)
+    blamed = _blame(scores**2)
     findings.append(
         f"The calibration does not fit these data on qubits "
         f"{show(dict.fromkeys(labels[bit] for bit in blamed))}. They are misread less often than "
         f"the model says, so mitigation over-corrects: it gives an outcome of one or two bits the "
-        f"probability {found[1][failed].min():.2g}."
+        f"probability {lowest:.2g}."
     )
     return Misfit(blamed, tuple(findings))
+
+
+def _cells(averages: Floats) -> Floats:
+    """Shape (2, 2, n, n): entry [a, b, i, j] is the probability that bit i is a and bit j is b."""
+    first, second = _SIGNS[:, None, None, None], _SIGNS[:, None, None]
+    singles = first * averages[:-1, -1:] + second * averages[-1, :-1]
+    return np.asarray((1 + singles + first * second * averages[:-1, :-1]) / 4)
+
+
+def _deficits(
+    averages: Averages, rates: Floats, variance_per_shot: Floats, sigmas: float
+) -> tuple[Floats, float]:
+    """For each two bits, or one, how many standard deviations an outcome's probability is below 0.
+
+    Scores under `sigmas` are given as 0. The second result is the lowest of the probabilities
+    that remain. A negative probability means that too few shots show that outcome to account even
+    for the misreadings, so the variance is taken as if the missing shots had come.
+    """
+    unbiased, scores = _cells(averages.unbiased), np.zeros((len(rates), len(rates)))
+    scale = np.maximum(variance_per_shot[:, None], variance_per_shot)
+    # The missing shots alone have about this variance, so a smaller deficit cannot be significant.
+    a, b, i, j = np.nonzero(unbiased < -np.maximum(sigmas**2 * scale / 4, _ROUNDING))
+    if not len(a):
+        return scores, 0.0
+    # inverse[i, a, y] is what a reading y of bit i adds to the probability that it is a.
+    inverse = (np.eye(2) - rates[:, ::-1, None]) / (1 - rates.sum(axis=1))[:, None, None]
+    entries = inverse[i, a].T[:, None] * inverse[j, b].T
+    values, raw = unbiased[a, b, i, j], np.maximum(_cells(averages.raw)[:, :, i, j], 0)
+    variance = (entries**2 * raw).sum(axis=(0, 1)) - values * np.abs(entries).max(axis=(0, 1))
+    found = -values / np.sqrt(variance * scale[i, j])
+    failed = found >= sigmas
+    np.maximum.at(scores, (i[failed], j[failed]), found[failed])
+    return np.maximum(scores, scores.T), float(values[failed].min(initial=0))
 
 
 def _blame(scores: Floats) -> tuple[int, ...]:

@@ -87,10 +87,8 @@ def _plain_strings(keys: list[Any], width: int) -> Words | None:
         return None
     if len(text) != len(keys) * (width + 1):
         return None
-    from qiskit_rem._kernels.outcomes import pack_digits
-
-    words = np.empty((len(keys), bits.num_words(width)), np.uint64)
-    return words if pack_digits(np.frombuffer(text, np.uint8), width, words) else None
+    digits = np.frombuffer(text, np.uint8).reshape(len(keys), width + 1)[:, -2::-1] - ord("0")
+    return bits.pack(digits) if digits.max() <= 1 else None
 
 
 def _read_key(key: Any, width: int) -> int:

@@ -19,9 +19,14 @@ NEGLIGIBLE = 1e-14
 
 def project_to_simplex(values: Floats) -> Floats:
     """The p >= 0 with sum 1 nearest to `values`: p = max(values - t, 0) for one shift t."""
-    from qiskit_rem._kernels.outcomes import simplex_shift
-
-    return np.asarray(np.maximum(values - simplex_shift(np.ascontiguousarray(values, float)), 0))
+    # Entries at or below a trial shift are zero in the answer too, so the set only shrinks.
+    above = values
+    while True:
+        shift = (above.sum() - 1) / len(above)
+        remaining = above[above > shift]
+        if len(remaining) in (0, len(above)):
+            return np.asarray(np.maximum(values - shift, 0))
+        above = remaining
 
 
 class Distribution(LazyDict):
