@@ -37,8 +37,10 @@ notebooks: .venv-notebooks/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.accuracy
 	.venv-bench/bin/python -m benchmarks.averages
+	.venv-bench/bin/python -m benchmarks.bounds
 	.venv-bench/bin/python -m benchmarks.sqd
 	.venv-bench/bin/python -m benchmarks.speed
+	.venv-bench/bin/python -m benchmarks.first_use
 	.venv-bench/bin/python -m benchmarks.estimator
 	.venv-bench/bin/python -m benchmarks.coverage
 	.venv-bench/bin/python -m benchmarks.corrections

@@ -26,6 +26,7 @@ class Case:
     model: rem.ReadoutModel
     truth: Callable[[str], float] | None = None
     ideal: dict[str, int] | None = None
+    other_ideal: dict[str, int] | None = None
 
     def overlap(self, distribution):
         """sum_x min(p(x), truth(x)), which is one less the total variation distance."""
@@ -73,12 +74,18 @@ def _qaoa(width, shots, rng):
     )
 
 
-def simulated(kind, width, shots=8192, *, rates=None, correlated=False, twirled=False, seed=0):
-    """Errors average 2%, unequal by qubit and direction. Correlated pairs also flip together."""
+def simulated(
+    kind, width, shots=8192, *, rates=None, correlated=False, twirled=False, seed=0, twice=False
+):
+    """Errors average 2%, unequal by qubit and direction. Correlated pairs also flip together.
+
+    `twice` draws a second, independent set of ideal shots from the same state.
+    """
     rng = np.random.default_rng([seed, width, shots])
     if rates is None:
         rates = rng.uniform(0.5, 1.5, (width, 2)) * [0.014, 0.026]
-    bits, truth = ideal_shots(kind, width, shots, rng)
+    bits, truth = ideal_shots(kind, width, shots * (1 + twice), rng)
+    bits, other = bits[:shots], dict(Counter(strings(bits[shots:])))
     ideal = dict(Counter(strings(bits))) if kind in FAMILIES else None
     masks = rng.integers(0, 2, bits.shape, np.uint8) if twirled else 0
     bits ^= masks
@@ -95,7 +102,7 @@ def simulated(kind, width, shots=8192, *, rates=None, correlated=False, twirled=
     bits ^= masks
     model = model.twirl() if twirled else model
     name = f"{kind}, {width} qubits" + ", correlated" * correlated + ", twirled" * twirled
-    return Case(name, dict(Counter(strings(bits))), model, truth, ideal)
+    return Case(name, dict(Counter(strings(bits))), model, truth, ideal, other)
 
 
 def brooklyn(name):

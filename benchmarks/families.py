@@ -83,20 +83,107 @@ def parity_checks(ones):
     return draw
 
 
+def _flipped(bits, flips_per_shot, rng):
+    """The bits after independent true flips, as gate noise leaves them."""
+    chance = min(flips_per_shot / bits.shape[1], 0.2)
+    return (bits ^ (rng.random(bits.shape, np.float32) < chance)).astype(np.uint8)
+
+
+def echo(flips_per_shot):
+    """A circuit that should return to all zeros, with independent true flips."""
+    return lambda width, shots, rng: _flipped(np.zeros((shots, width), bool), flips_per_shot, rng)
+
+
+def ghz_tree(width, shots, rng):
+    """A GHZ state from a tree of CX gates. A gate's error spreads to the qubits below it."""
+    bits = np.zeros((width, shots), bool)
+    bits[0] = rng.random(shots) < 0.5
+    for qubit in range(1, width):
+        parent = qubit - (1 << qubit.bit_length() - 1)
+        bits[qubit] = bits[parent] ^ (rng.random(shots) < 0.002)
+    return _flipped(bits.T, 0.004 * width, rng)
+
+
+def noisy_strings(count, flips_per_shot, *, junk=0.0, decay=0.0):
+    """Random strings with true flips. String k weighs (k + 1)^-decay; `junk` shots are uniform."""
+
+    def draw(width, shots, rng):
+        support = np.random.default_rng([count, width]).integers(0, 2, (count, width), bool)
+        weights = np.arange(1.0, count + 1) ** -decay
+        bits = support[rng.choice(count, shots, p=weights / weights.sum())]
+        lost = rng.random(shots) < junk
+        bits[lost] = rng.integers(0, 2, (lost.sum(), width), bool)
+        return _flipped(bits, flips_per_shot, rng)
+
+    return draw
+
+
+def w_state(width, shots, rng):
+    """One excitation on any qubit, with a few true flips."""
+    return _flipped(rng.integers(width, size=(shots, 1)) == np.arange(width), 0.2, rng)
+
+
+def detectors(width, shots, rng):
+    """Detection events of a repetition code: each fault lights two neighbours in space or time."""
+    side, events = max(int(width**0.5), 1), np.zeros((shots, width), bool)
+    for step in (1, side):
+        faults = rng.random((shots, width - step), np.float32) < 0.004
+        events[:, :-step] ^= faults
+        events[:, step:] ^= faults
+    return events.astype(np.uint8)
+
+
+def bursts(width, shots, rng):
+    """One string, whose rate of true flips differs from shot to shot."""
+    rates = np.minimum(rng.gamma(0.4, 4 / width, (shots, 1)), 0.5)
+    return ((rng.random((shots, width)) < rates) ^ (np.arange(width) % 3 == 0)).astype(np.uint8)
+
+
+def decayed_ghz(width, shots, rng):
+    """A GHZ state with a few domain walls, whose ones then decay."""
+    return chain(0.2 / width)(width, shots, rng) & (rng.random((shots, width)) > 1 / (width + 9))
+
+
+def dimers(width, shots, rng):
+    """Pairs of qubits that each hold one particle, with a few true flips."""
+    first = rng.random((shots, (width + 1) // 2)) < 0.3
+    return _flipped(np.stack([first, ~first], axis=2).reshape(shots, -1)[:, :width], 0.3, rng)
+
+
+def neel(width, shots, rng):
+    """The Neel state after a short quench, which swaps a few neighbours."""
+    bits = np.tile(np.arange(width) % 2 == 0, (shots, 1))
+    for site in rng.permutation(width - 1):
+        swapped = rng.random(shots) < 0.01
+        bits[swapped, site : site + 2] = bits[swapped, site : site + 2][:, ::-1]
+    return _flipped(bits, 0.2, rng)
+
+
 # The constants of `denoise` were chosen on the first group and on the overlap cases alone.
 TUNED = {
     "chain, 1% walls": chain(0.01),
+    "chain, 3% walls": chain(0.03),
     "chain, 10% walls": chain(0.1),
     "MaxCut": maxcut,
-    "parity checks": parity_checks(0.5),
-    "biased parity checks": parity_checks(0.2),
-}
-HELD_OUT = {
-    "chain, 3% walls": chain(0.03),
     "lattice": lattice,
     "spin glass": spin_glass,
+    "parity checks": parity_checks(0.5),
+    "biased parity checks": parity_checks(0.2),
     "particles": particles,
     "peak with flips": peak,
+    "echo, 0.7 flips": echo(0.7),
+    "echo, 2.3 flips": echo(2.3),
+    "GHZ tree": ghz_tree,
+    "200 strings with flips": noisy_strings(200, 0.5),
+    "W state": w_state,
+    "detectors": detectors,
+}
+HELD_OUT = {
+    "bursts": bursts,
+    "decayed GHZ": decayed_ghz,
+    "dimers": dimers,
+    "Neel quench": neel,
+    "unequal peaks over junk": noisy_strings(30, 0.3, junk=0.4, decay=1.0),
 }
 
 
@@ -166,3 +253,40 @@ def cut_figures(values, edges, share=0.1):
 def sector_share(values, ones):
     z, weights = as_arrays(values)
     return weights @ ((z < 0).sum(axis=1) == ones)
+
+
+def collective_figures(views, ideal):
+    """Figures that depend on all bits at once: {name: one value per view}, and each one's noise.
+
+    The peaks, the sector and the tails are those of the `ideal` counts. The noise is the standard
+    deviation of the figure over the shots of the first view.
+    """
+    z, weights = as_arrays(ideal)
+    heavy = weights >= max(weights.max() / 4, 8 / sum(ideal.values()))
+    peaks, ones = z[heavy][:256], (z < 0).sum(axis=1)
+    shares = np.bincount(ones, weights)
+    low, high = np.cumsum(shares).searchsorted([0.1, 0.9])
+
+    def per_string(z, weights):
+        ones, events = (z < 0).sum(axis=1), (z[:, 1:] != z[:, :-1]).sum(axis=1)
+        yield "variance of the weight", (ones - weights @ ones) ** 2
+        yield "sector share", ones == shares.argmax()
+        yield "lower tail", ones <= low
+        yield "upper tail", ones > high
+        yield "detector events", events
+        yield "no detector event", events == 0
+        if len(peaks):
+            runs = np.array_split(z, len(z) // 8192 + 1)
+            distance = (z.shape[1] - np.concatenate([(r @ peaks.T).max(axis=1) for r in runs])) / 2
+            yield "peak weight", distance == 0
+            yield "one flip from a peak", distance == 1
+            yield "two flips from a peak", distance == 2
+            yield "over two flips from a peak", distance > 2
+            yield "mean distance from a peak", distance
+
+    figures, noise = {}, {}
+    for z, weights in map(as_arrays, views):
+        for name, values in per_string(z, weights):
+            figures.setdefault(name, []).append(mean := weights @ values)
+            noise.setdefault(name, np.sqrt(weights @ (values - mean) ** 2))
+    return figures, noise

@@ -1,10 +1,8 @@
-"""Many shots, wide vectors, large fits and start-up, each in a process of its own."""
+"""Many shots, wide vectors, large fits and the import, each in a process of its own."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 
@@ -20,8 +18,6 @@ def timed(function):
 def many_shots(kind, shots):
     import qiskit_rem as rem
 
-    small = simulated(kind, 156, 2000)
-    rem.mitigate(small.counts, small.model)
     case = simulated(kind, 156, shots)
     took, (found, _) = timed(
         lambda: (d := rem.mitigate(case.counts, case.model), d.probabilities())
@@ -52,13 +48,6 @@ def whole_device(kind):
     return (took, "32,768 shots") if kind is None else (timed(lambda: calibration.fit(kind))[0], "")
 
 
-def first_call():
-    import qiskit_rem as rem
-
-    case = simulated("GHZ", 60)
-    return timed(lambda: rem.mitigate(case.counts, case.model))[0], ""
-
-
 WORK = {
     **{
         f"auto, {kind}, 156 qubits, {shots:,} shots": (many_shots, kind, shots)
@@ -69,8 +58,6 @@ WORK = {
     "Calibrating 156 simulated qubits": (whole_device, None),
     "Fitting auto, 156 qubits": (whole_device, "auto"),
     "Fitting ctmp, 156 qubits": (whole_device, "ctmp"),
-    "First wide call after installing": (first_call,),
-    "First wide call of a later process": (first_call,),
 }
 IMPORT = (
     "import time, qiskit; start = time.perf_counter(); import qiskit_rem; "
@@ -101,14 +88,10 @@ def rows():
         "",
         "",
     )
-    with tempfile.TemporaryDirectory() as empty:
-        for name in WORK:
-            cache = {"NUMBA_CACHE_DIR": empty} if name.startswith("First") else {}
-            output = subprocess.check_output(
-                [sys.executable, "-m", __spec__.name, name], env=os.environ | cache
-            )
-            took, gigabytes, note = json.loads(output)
-            yield name, duration(took), f"{gigabytes:.2f} GB", note
+    for name in WORK:
+        output = subprocess.check_output([sys.executable, "-m", __spec__.name, name])
+        took, gigabytes, note = json.loads(output)
+        yield name, duration(took), f"{gigabytes:.2f} GB", note
     took = min(float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(3))
     yield "Import, on top of Qiskit", duration(took), "", ""
 

@@ -2,12 +2,14 @@
 
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 from qiskit_rem.arguments import check_flag, check_integer
@@ -114,6 +116,13 @@ class Lock:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Lock, ()
+
+
+@cache
+def announce_once(text: str) -> None:
+    """Tell of a wait that has no steps to count, unless progress is switched off."""
+    if _state.progress:
+        print(text, file=sys.stderr, flush=True)
 
 
 class Progress:

@@ -82,22 +82,27 @@ def test_progress_shows_only_on_long_work_and_can_be_turned_off(monkeypatch, cap
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
-def test_ctrl_c_stops_a_long_scan():
-    # Left alone, this scan of 10^12 pairs would take hours.
-    script = """
+@pytest.mark.parametrize(("method", "title"), [("least_norm", b"Scanning"), ("auto", b"Repairing")])
+def test_ctrl_c_stops_long_work(method, title):
+    # Left alone, the scan of 10^12 pairs would take hours, and the repair several seconds.
+    script = f"""
 import signal, numpy as np, qiskit_rem as rem
 from qiskit.primitives import BitArray
 signal.signal(signal.SIGINT, signal.default_int_handler)
 rem.work.QUIET_SECONDS = 0
 shots = BitArray(np.random.default_rng(1).integers(0, 256, (10**6, 8), np.uint8), 64)
 model = rem.TensorProductModel.from_error_rates([(0.3, 0.3)] * 64)
-rem.mitigate(shots, model, method="least_norm")
+rem.mitigate(shots, model, method="{method}")
 """
     with subprocess.Popen(
         [sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.PIPE
     ) as child:
         try:
-            assert b"Scanning" in child.stderr.read(20)
+            seen = b""
+            while title not in seen:
+                more = child.stderr.read(1)
+                assert more, seen
+                seen += more
             child.send_signal(signal.SIGINT)
             assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
         finally:
@@ -120,7 +125,9 @@ import qiskit_rem as rem
 model = rem.CTMPModel.from_rates([(0, 0)])
 print(rem.__file__, rem.expectation_value({"1": 5}, "Z", model, samples=10).value)
 """
-    output = subprocess.check_output(
-        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | homes, text=True
+    command, environment = [sys.executable, "-c", script], os.environ | homes
+    run = subprocess.run(
+        command, cwd=tmp_path, env=environment, text=True, capture_output=True, check=True
     )
-    assert output.split() == [str(tmp_path / "qiskit_rem" / "__init__.py"), "-1.0"]
+    assert run.stderr.count("is compiling") == 1
+    assert run.stdout.split() == [str(tmp_path / "qiskit_rem" / "__init__.py"), "-1.0"]

@@ -4,12 +4,36 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import intrinsic
+
+from qiskit_rem.work import announce_once
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Reassociation lets sums vectorise; NaN and infinity keep their meaning.
-_SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+# Reassociation lets sums vectorise; NaN and infinity keep their meaning. Kernels allocate nothing,
+# so they need no reference counts, which would take most of the time to compile.
+_SETTINGS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once that a kernel is being compiled. A kernel that is read from disk says nothing."""
+
+    def on_start(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            announce_once("qiskit_rem is compiling this method. That takes a few seconds, once.")
+
+    def on_end(self, compilation: event.Event) -> None:
+        """There is nothing to say at the end."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: _Function) -> _Function:
@@ -21,8 +45,9 @@ def kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Compile into each caller. A real call would count references to every array passed."""
-    return cast(_Function, numba.njit(inline="always", **_SETTINGS)(function))
+    """A helper that only kernels call, and that is compiled into each of them."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, **_SETTINGS}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def _popcount(typing_context: Any, word: Any) -> Any:

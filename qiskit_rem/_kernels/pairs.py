@@ -6,11 +6,11 @@ those ratios from above. Costs are stored as four bit planes, so bounding a pair
 popcounts per word, and only pairs whose bound is large enough are evaluated.
 
 Indices in inner loops are unsigned, which spares numba's check for negative ones and lets the
-loops vectorise.
+loops vectorise. Conditional expressions stand for `min` and `max`, which are slow to compile.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,21 +21,29 @@ from qiskit_rem._types import Array, Floats, Ints, Words
 CHUNK = 256
 PLANES = 4
 _U = np.uint64
-# A row evaluates this many pairs bit by bit before it pays for lookup tables.
-_TABLES_AFTER = 24
+# A plain 0 has a type of its own in numba, for which the helpers would be compiled a second time.
+_ZERO = cast(int, np.int64(0))
+# In a run of chunks that are evaluated whole, one in this many is tested for nearness again.
+_RECOUNT = 8
+
+
+class Blocks(NamedTuple):
+    """The blocks of several bits. A model without any passes None, which compiles more quickly."""
+
+    mask: Words  # (words,): their bits
+    block_of: Ints  # (64 words,)
+    place_of: Ints  # (64 words,): 1 << the bit's place in its block
+    start: Ints  # (blocks,): where a block's matrix starts in `entries`
+    side: Ints  # (blocks,)
+    entries: Floats  # diagonal entries as they are, the others over their row's diagonal
+    row_codes: Array  # (rows, blocks): the number that each block's bits spell
+    column_codes: Array  # (columns, blocks)
 
 
 class Product(NamedTuple):
-    """M, as the kernel reads it. Bits of multi-bit blocks have 1 in `diagonal` and `ratio`."""
+    """The lone bits of M, and the costs of all bits."""
 
-    diagonal: Floats  # (64 words, 2): a lone bit's diagonal entry, by its value in x
-    ratio: Floats  # (64 words, 2): its off-diagonal entry over that
-    block_mask: Words  # (words,): the bits of multi-bit blocks
-    block_of: Ints  # (64 words,)
-    place_of: Ints  # (64 words,): 1 << the bit's place in its block
-    block_start: Ints  # (blocks,): where a block's matrix starts in `block_entries`
-    block_side: Ints  # (blocks,)
-    block_entries: Floats  # diagonal entries as they are, the others over their row's diagonal
+    ratio: Floats  # (64 words, 2): a lone bit's off-diagonal over its diagonal entry, or else 1
     planes: Words  # (2, PLANES, words): the cost of each bit, by its value in x
     unit: float
     slack: float
@@ -48,7 +56,6 @@ class Columns(NamedTuple):
     """The strings y, padded to whole chunks with strings of zero weight."""
 
     words: Words  # (words, columns)
-    codes: Array  # (columns, blocks): each multi-bit block's value
     number: Array  # (columns,): the caller's number for each
     weight: Floats
     cost: Ints  # -log(weight) / unit, rounded down
@@ -57,16 +64,42 @@ class Columns(NamedTuple):
     chunk_all: Words  # AND over the chunk
 
 
-@inline
-def _row_diagonal(product: Product, rows: Words, codes: Array, i: int) -> float:
-    diagonal = 1.0
-    for w in range(rows.shape[1]):
-        for bit in range(64):
-            diagonal *= product.diagonal[_U(64 * w + bit), (rows[i, w] >> _U(bit)) & _U(1)]
-    for block in range(codes.shape[1]):
-        entry = product.block_start[block] + codes[i, block] * (product.block_side[block] + 1)
-        diagonal *= product.block_entries[entry]
-    return diagonal
+class Rows(NamedTuple):
+    """The strings x. The kernel fills `sums` and `lengths`."""
+
+    words: Words  # (rows, words)
+    diagonal: Floats  # M[x, x]
+    floor: Floats  # terms under this may be left out
+    skip: Ints  # the number of a column to leave out
+    sums: Floats  # the sum of M[x, y] weight[y]
+    lengths: Ints  # how many terms were stored
+
+
+class Scratch(NamedTuple):
+    """The kernel's working memory, and the entries that it stores, row after row."""
+
+    planes: Words  # (words, PLANES): the costs for the present row
+    costs: Ints  # (CHUNK,)
+    near: Array  # (CHUNK,): the columns to evaluate
+    values: Floats  # (CHUNK,): their entries
+    tables: Floats  # (bytes, 256): see `_fill_tables`
+    held: Ints  # (bytes,): the byte of x for which each table was filled
+    stored_columns: Array
+    stored_values: Floats
+
+    @classmethod
+    def allocate(cls, width: int, capacity: int) -> "Scratch":
+        words, num_bytes = -(-width // 64), 4 * -(-width // 32)
+        return cls(
+            np.empty((words, PLANES), np.uint64),
+            np.empty(CHUNK, np.int64),
+            np.empty(CHUNK, np.uint64),
+            np.empty(CHUNK),
+            np.ones((num_bytes, 256)),
+            np.full(num_bytes, -1),
+            np.empty(capacity, np.uint32),
+            np.empty(capacity),
+        )
 
 
 @inline
@@ -76,10 +109,10 @@ def _cost(difference: np.uint64, a: np.uint64, b: np.uint64, c: np.uint64, d: np
 
 
 @inline
-def _fill_tables(ratio: Floats, rows: Words, i: int, tables: Floats, held: Ints) -> None:
-    """Make tables[k, v] the product of the ratios of the bits v of byte k, for row i."""
+def _fill_tables(ratio: Floats, row: Words, tables: Floats, held: Ints) -> None:
+    """Make tables[k, v] the product of the ratios of the bits v of byte k, for this row."""
     for k in range(len(held)):
-        value = np.int64((rows[i, k >> 3] >> _U(8 * (k & 7))) & _U(255))
+        value = np.int64((row[k >> 3] >> _U(8 * (k & 7))) & _U(255))
         if held[k] != value:
             held[k] = value
             for bit in range(8):
@@ -100,10 +133,11 @@ def _shared_cost(ors: Words, ands: Words, row: Words, planes: Words, chunk: int)
 
 
 @inline
-def _fewest_differences(words: Words, x: np.uint64, mask: np.uint64, chunk: int) -> int:
-    start, nearest = _U(chunk * CHUNK), 64
+def _fewest_differences(words: Words, row: Words, w: int, mask: np.uint64, chunk: int) -> int:
+    start, x, nearest = _U(chunk * CHUNK), row[w], 64
     for k in range(CHUNK):
-        nearest = min(nearest, popcount((words[start + _U(k)] ^ x) & mask))
+        apart = popcount((words[_U(w), start + _U(k)] ^ x) & mask)
+        nearest = apart if apart < nearest else nearest
     return nearest
 
 
@@ -142,169 +176,142 @@ def _find_near(
 def _scale_by_tables(
     words: Words, row: Words, tables: Floats, near: Array, count: int, values: Floats
 ) -> None:
-    """Multiply each value by the ratios of the lone bits that differ, a byte at a time."""
-    for w in range(len(row)):
+    """Multiply each value by the ratios of the lone bits that differ, four bytes at a time."""
+    for half in range(len(tables) // 4):
+        w, shift, first = half >> 1, _U(32 * (half & 1)), _U(4 * half)
         x = row[w]
         for k in range(count):
-            difference, value = words[w, near[k]] ^ x, values[k]
-            for byte in range(8):
-                value *= tables[_U(8 * w + byte), (difference >> _U(8 * byte)) & _U(255)]
+            difference, value = (words[_U(w), near[k]] ^ x) >> shift, values[k]
+            for byte in range(4):
+                value *= tables[first + _U(byte), (difference >> _U(8 * byte)) & _U(255)]
             values[k] = value
 
 
 @inline
-def _scale_by_bits(
-    words: Words, row: Words, ratio: Floats, near: Array, count: int, values: Floats
-) -> None:
-    """The same, a bit at a time."""
-    for w in range(len(row)):
-        x = row[w]
-        for k in range(count):
-            difference = words[w, near[k]] ^ x
-            while difference:
-                bit = lowest_bit(difference)
-                values[k] *= ratio[_U(64 * w) + bit, (x >> bit) & _U(1)]
-                difference &= difference - _U(1)
-
-
-@inline
 def _scale_by_blocks(
-    product: Product,
-    columns: Columns,
-    row: Words,
-    codes: Array,
-    near: Array,
-    count: int,
-    values: Floats,
+    blocks: Blocks, words: Words, row: Words, i: int, near: Array, count: int, values: Floats
 ) -> None:
-    """Multiply each value by the ratios of the multi-bit blocks that differ."""
+    """Multiply each value by the ratios of the multi-bit blocks that differ from row i."""
     for w in range(len(row)):
         for k in range(count):
-            difference = (columns.words[w, near[k]] ^ row[w]) & product.block_mask[w]
+            difference = (words[w, near[k]] ^ row[w]) & blocks.mask[w]
             while difference:
                 bit = _U(64 * w) + lowest_bit(difference)
                 difference &= difference - _U(1)
-                block = _U(product.block_of[bit])
-                mine, theirs = np.int64(codes[block]), np.int64(columns.codes[near[k], block])
+                block = _U(blocks.block_of[bit])
+                mine = np.int64(blocks.row_codes[i, block])
+                theirs = np.int64(blocks.column_codes[near[k], block])
                 # A block counts once, at its lowest differing bit.
-                if (mine ^ theirs) & -(mine ^ theirs) == product.place_of[bit]:
-                    entry = mine * product.block_side[block] + theirs
-                    values[k] *= product.block_entries[product.block_start[block] + entry]
+                if (mine ^ theirs) & -(mine ^ theirs) == blocks.place_of[bit]:
+                    entry = mine * blocks.side[block] + theirs
+                    values[k] *= blocks.entries[blocks.start[block] + entry]
 
 
-@kernel
+@inline
 def _keep_largest(
-    columns: Array, values: Floats, weight: Floats, found: int, threshold: float, most: int
+    columns: Array, values: Floats, weight: Floats, first: int, end: int, least: float, most: int
 ) -> int:
-    """Move to the front the terms that reach the threshold, raised until `most` are left."""
+    """Keep, from `first` on, the terms that reach `least`, which is raised until `most` are left.
+
+    Returns the new end.
+    """
     while True:
-        kept, smallest, largest = 0, np.inf, 0.0
-        for k in range(found):
-            term = values[k] * weight[columns[k]]
-            columns[_U(kept)], values[_U(kept)] = columns[k], values[k]
-            kept += term > 0 and term >= threshold
-        found = kept
-        if found <= most:
-            return found
-        for k in range(found):
-            term = values[k] * weight[columns[k]]
-            smallest, largest = min(smallest, term), max(largest, term)
+        kept, smallest, largest = first, np.inf, 0.0
+        for k in range(first, end):
+            column, value = columns[_U(k)], values[_U(k)]
+            term = value * weight[column]
+            columns[_U(kept)], values[_U(kept)] = column, value
+            if term > 0 and term >= least:
+                kept += 1
+                smallest = term if term < smallest else smallest
+                largest = term if term > largest else largest
+        end = kept
+        if end - first <= most:
+            return end
         if smallest == largest:
-            return most
-        threshold = min(2 * smallest, largest)
-
-
-@kernel
-def _grown(array: Array, used: int, size: int) -> Array:
-    larger = np.empty(size, array.dtype)
-    for k in range(used):
-        larger[k] = array[k]
-    return larger
+            return first + most
+        least = 2 * smallest if 2 * smallest < largest else largest
 
 
 @kernel
 def scan_rows(
     product: Product,
     columns: Columns,
-    rows: Words,
-    codes: Array,
-    floors: Floats,
+    rows: Rows,
+    blocks: Blocks | None,
+    scratch: Scratch,
+    first: int,
+    end: int,
     cutoff: float,
     radius: int,
-    skip: Ints,
     most: int,
-    sums: Floats,
-    diagonals: Floats,
-) -> tuple[Ints, Array, Floats]:
-    """For each row x, find the columns y where |M[x, y]| weight[y] may reach a threshold.
+) -> int:
+    """For rows x from `first` to `end`, find the y where |M[x, y]| weight[y] may reach a threshold.
 
-    The threshold is `floors[x]` or, if larger, `cutoff` times the row's largest such term. A
-    `radius` of zero or more replaces it by a plain limit on the cost. Column `skip[x]` is left
-    out. `diagonals` receives M[x, x], and `sums` the sum of M[x, y] weight[y].
-
-    Returns the `most` largest terms of each row: their number, their columns and their M[x, y].
+    The threshold is the row's floor or, if larger, `cutoff` times its largest such term. A `radius`
+    of zero or more replaces it by a plain limit on the cost. The `most` largest terms of each row
+    are stored. Returns the first row that was not scanned, which is `end` unless the store is full.
     """
-    (num_words, num_columns), weight, plane = columns.words.shape, columns.weight, product.planes
-    # Helpers get single arrays, since passing a tuple counts references to all of its arrays.
-    words, cost, ors, ands = columns.words, columns.cost, columns.chunk_any, columns.chunk_all
-    probed, ratio = words[product.probe_word], product.ratio
-    planes = np.empty((num_words, PLANES), np.uint64)
-    costs, near, values = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.uint64), np.empty(CHUNK)
-    tables, held = np.ones((8 * num_words, 256)), np.full(8 * num_words, -1, np.int64)
-    row_columns = np.empty(num_columns if most else 0, np.uint64)
-    out_columns = np.empty(16 * len(rows) if most else 0, np.uint32)
-    row_values, out_values = np.empty(len(row_columns)), np.empty(len(out_columns))
-    lengths, stored = np.zeros(len(rows), np.int64), 0
-
-    for i in range(len(rows)):
-        row, own_codes, x = rows[i], codes[i], rows[i, product.probe_word]
-        diagonal = diagonals[i] = _row_diagonal(product, rows, codes, i)
-        for w in range(num_words):
+    words, weight, plane = columns.words, columns.weight, product.planes
+    planes, near, values = scratch.planes, scratch.near, scratch.values
+    stored_columns, stored_values, stored = (
+        scratch.stored_columns,
+        scratch.stored_values,
+        _ZERO,
+    )
+    for i in range(first, end):
+        if most and stored + len(weight) > len(stored_values):
+            return i
+        row, diagonal = rows.words[i], rows.diagonal[i]
+        for w in range(len(row)):
             for p in range(PLANES):
                 planes[w, p] = (plane[1, p, w] & row[w]) | (plane[0, p, w] & ~row[w])
         headroom = math.log(abs(diagonal) + 1e-300) + product.slack
-        threshold, limit, limit_for = floors[i], radius, -1.0
-        total, found, evaluated = 0.0, 0, 0
-        for chunk in range(num_columns // CHUNK):
+        threshold, limit, limit_for = rows.floor[i], radius, -1.0
+        _fill_tables(product.ratio, row, scratch.tables, scratch.held)
+        total, row_start, count = 0.0, stored, _ZERO
+
+        for chunk in range(len(columns.chunk_cost)):
             if radius < 0 and threshold != limit_for:
                 limit = math.floor((headroom - math.log(threshold + 1e-300)) / product.unit)
                 limit_for = threshold
             # Two cheap bounds rule out most chunks.
             room = limit - columns.chunk_cost[chunk]
-            if _shared_cost(ors, ands, row, planes, chunk) > room:
+            if _shared_cost(columns.chunk_any, columns.chunk_all, row, planes, chunk) > room:
                 continue
-            if (
-                _fewest_differences(probed, x, product.probe_mask, chunk) * product.probe_cost
-                > room
-            ):
+            fewest = _fewest_differences(words, row, product.probe_word, product.probe_mask, chunk)
+            if fewest * product.probe_cost > room:
                 continue
-            count = _find_near(words, cost, row, planes, chunk, limit, costs, near)
+
+            if most == 0 and count > CHUNK // 2 and chunk % _RECOUNT:
+                # Where most columns are near, evaluating them all is quicker than choosing.
+                count = CHUNK
+                for k in range(CHUNK):
+                    near[k] = chunk * CHUNK + k
+            else:
+                count = _find_near(
+                    words, columns.cost, row, planes, chunk, limit, scratch.costs, near
+                )
             for k in range(count):
                 values[k] = diagonal
-            if evaluated <= _TABLES_AFTER < evaluated + count:
-                _fill_tables(ratio, rows, i, tables, held)
-            evaluated += count
-            if evaluated > _TABLES_AFTER:
-                _scale_by_tables(words, row, tables, near, count, values)
-            else:
-                _scale_by_bits(words, row, ratio, near, count, values)
-            if len(own_codes):
-                _scale_by_blocks(product, columns, row, own_codes, near, count, values)
+            _scale_by_tables(words, row, scratch.tables, near, count, values)
+            if blocks is not None:
+                _scale_by_blocks(blocks, words, row, i, near, count, values)
+
             for k in range(count):
                 term = values[k] * weight[near[k]]
                 if most == 0:
                     total += term
-                elif columns.number[near[k]] != skip[i]:
-                    total, threshold = total + term, max(threshold, cutoff * term)
-                    row_columns[_U(found)], row_values[_U(found)] = near[k], values[k]
-                    found += 1
-        sums[i] = total
-        found = lengths[i] = _keep_largest(row_columns, row_values, weight, found, threshold, most)
-        if stored + found > len(out_values):
-            out_columns = _grown(out_columns, stored, 2 * (stored + found))
-            out_values = _grown(out_values, stored, len(out_columns))
-        for k in range(found):
-            out_columns[_U(stored + k)] = columns.number[row_columns[k]]
-            out_values[_U(stored + k)] = row_values[k]
-        stored += found
-    return lengths, out_columns[:stored].copy(), out_values[:stored].copy()
+                elif columns.number[near[k]] != rows.skip[i]:
+                    total += term
+                    threshold = cutoff * term if cutoff * term > threshold else threshold
+                    stored_columns[_U(stored)], stored_values[_U(stored)] = near[k], values[k]
+                    stored += 1
+
+        stored = _keep_largest(
+            stored_columns, stored_values, weight, row_start, stored, threshold, most
+        )
+        for k in range(row_start, stored):
+            stored_columns[_U(k)] = columns.number[stored_columns[_U(k)]]
+        rows.sums[i], rows.lengths[i] = total, stored - row_start
+    return end

@@ -16,8 +16,7 @@ def back_project(
     totals: Floats,
     result: Floats,
 ) -> None:
-    """totals += A weights, then result = A^T (counts / totals), in one pass over the rows of A."""
-    result[:] = 0
+    """totals += A weights, then result += A^T (counts / totals), in one pass over the rows of A."""
     for i in range(len(counts)):
         first, last = np.uint64(starts[i]), np.uint64(starts[i + 1])
         total = totals[i]
@@ -31,13 +30,11 @@ def back_project(
 
 
 @kernel
-def discounted(soft: Floats, less: Floats, sparsity: float) -> Floats:
-    """f(max(soft - less, 0)), with f(N) = N^2 / (N + sparsity)."""
-    result = np.empty(len(soft))
+def discount(soft: Floats, less: Floats, sparsity: float, result: Floats) -> None:
+    """result = f(max(soft - less, 0)), with f(N) = N^2 / (N + sparsity)."""
     for i in range(len(soft)):
         value = max(soft[i] - less[i], 0.0)
         result[i] = value * value / (value + (sparsity + 1e-300))
-    return result
 
 
 @kernel
@@ -50,13 +47,13 @@ def reassign(
     length: float,
     soft: Floats,
     stays: Floats,
+    move: Floats,
 ) -> float:
     """Move `soft` and `stays`, in place, the share `length` of the way to their next values.
 
     A string keeps the part own / totals of its counts, and the `sources` add what they `gained`
-    from others. Returns the 1-norm of the whole way for `soft`.
+    from others. `move` receives the whole way for `soft`, and its 1-norm is returned.
     """
-    move = np.empty(len(soft))
     for i in range(len(soft)):
         kept = own[i] / totals[i]
         move[i] = counts[i] * kept - soft[i]

@@ -11,8 +11,8 @@ from qiskit_rem.models.factors.base import COMPACT_BITS, from_codes
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 
-# Strings are unpacked this many at a time, which bounds memory and single-precision error.
-_RUN = 8192
+# Strings are unpacked this many at a time, which stays in the cache and keeps sums precise.
+_RUN = 2048
 # Up to this many products, double precision takes only about 0.1 ms.
 _FEW_PRODUCTS = 2**18
 _SIGNS = np.array([1, -1], np.float32)
@@ -30,12 +30,10 @@ class Averages(NamedTuple):
 
 
 def signs(words: Words, width: int, dtype: type = np.float32) -> Floats:
-    """Shape (strings, width + 1): Z of each bit, and then a constant 1."""
-    # The bit after the last is 0 in every string, so it gives the constant.
-    values = bits.unpack(words, width + 1).view(np.int8)
-    values *= -2
-    values += 1
-    return values.astype(dtype)
+    """Shape (width + 1, strings): Z of each bit, and then a constant 1."""
+    result: Floats = np.ones((width + 1, len(words)), dtype)
+    result[:width] = 1 - 2 * bits.columns(words, width).view(np.int8)
+    return result
 
 
 def runs(length: int) -> Iterator[slice]:
@@ -49,13 +47,37 @@ def evenly_spaced(weights: Floats, count: int) -> Ints:
 
 
 def pair_averages(words: Words, weights: Floats, width: int) -> Floats:
-    """The matrix of `Averages` for strings whose `weights` sum to one."""
+    """The matrix of `Averages` for strings whose `weights` are probabilities."""
     precision = float if len(words) * width * width <= _FEW_PRODUCTS else np.float32
     result = np.zeros((width + 1, width + 1))
     for run in runs(len(words)):
         z = signs(words[run], width, precision)
-        result += (z.T * weights[run].astype(precision)) @ z
+        # A matrix times its own transpose takes half the time of another product.
+        z *= np.sqrt(weights[run]).astype(precision)
+        result += z @ z.T
     return result
+
+
+def _counted_pair_averages(words: Words, counts: Ints, width: int) -> Floats:
+    """`pair_averages` for whole counts, from the number of shots in which each two bits differ.
+
+    A matrix product would leave the threads of BLAS spinning, which slows the compiled kernels.
+    """
+    differing = np.zeros((width + 1, width + 1))
+    for power in range(int(counts.max()).bit_length()):
+        chosen = words[counts >> power & 1 == 1]
+        for start in range(0, len(chosen), 8 * _RUN):
+            # The last bit is always 0, and stands for the constant.
+            columns = np.pad(
+                bits.columns(chosen[start : start + 8 * _RUN], width), [(0, 1), (0, 0)]
+            )
+            packed = bits.pack(columns)
+            step = max(_FEW_PRODUCTS // 4 // packed.size, 1)
+            for row in range(0, width, step):
+                apart = bits.weight(packed[row : row + step, None] ^ packed[row:])
+                differing[row : row + step, row:] += apart * 2.0**power
+    upper = np.triu(differing)
+    return np.asarray(1 - 2 * (upper + upper.T) / counts.sum())
 
 
 class _Inverse:
@@ -66,8 +88,8 @@ class _Inverse:
         contrast = 1 - rates.sum(axis=1)
         contrast[contrast == 0] = np.nan
         # For a bit with errors of its own, the unbiased Z is linear in the reading.
-        self.linear = np.diag(np.append(1 / contrast, 1.0))
-        self.linear[:width, width] = (rates[:, 0] - rates[:, 1]) / contrast
+        self.slope = np.append(1 / contrast, 1.0)
+        self.offset = np.append((rates[:, 0] - rates[:, 1]) / contrast, 0.0)
         self.tabulated: list[tuple[list[int], Floats, Floats]] = []
         self.pair_scale = np.ones((width + 1, width + 1))
         for part in channel.parts:
@@ -95,22 +117,29 @@ def read_averages(words: Words, counts: Floats, channel: Channel) -> Averages:
     """The raw averages, and their unbiased estimates (Bravyi, Eq. 6)."""
     shots, inverse = float(counts.sum()), _inverse(channel)
     weights = counts / shots
-    raw = pair_averages(words, weights, channel.width)
+    large = len(words) * channel.width**2 > 16 * _FEW_PRODUCTS
+    if large and shots < 2**53 and not (counts % 1).any():
+        raw = _counted_pair_averages(words, counts.astype(np.int64), channel.width)
+    else:
+        raw = pair_averages(words, weights, channel.width)
     if inverse.tabulated:
         unbiased = _through_tables(words, weights, channel.width, inverse)
     else:
-        unbiased = inverse.linear @ raw @ inverse.linear.T
+        half = inverse.slope[:, None] * raw + inverse.offset[:, None] * raw[-1]
+        unbiased = half * inverse.slope + half[:, -1:] * inverse.offset
     unbiased *= inverse.pair_scale
     unbiased.flat[:: channel.width + 2] = 1
     return Averages(raw, unbiased, shots)
 
 
 def _through_tables(words: Words, weights: Floats, width: int, inverse: _Inverse) -> Floats:
-    result, linear = np.zeros((width + 1, width + 1)), inverse.linear.astype(np.float32)
+    result, (slope, offset) = (
+        np.zeros((width + 1,) * 2),
+        np.array([inverse.slope, inverse.offset], np.float32),
+    )
     codes = [bits.codes(words, at).astype(np.uint8) for at, _, _ in inverse.tabulated]
     for run in runs(len(words)):
-        columns = signs(words[run], width) * linear.diagonal()
-        columns[:, :width] += linear[:width, width]
+        columns = signs(words[run], width).T * slope + offset
         for (at, values, matrix), code in zip(inverse.tabulated, codes):
             columns[:, at] = (matrix.T @ values)[code[run]]
         result += (columns.T * weights[run].astype(np.float32)) @ columns

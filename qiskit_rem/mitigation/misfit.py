@@ -90,7 +90,7 @@ def _cells(averages: Floats) -> Floats:
 def _deficits(
     averages: Averages, rates: Floats, variance_per_shot: Floats, sigmas: float
 ) -> tuple[Floats, float]:
-    """For each two bits, or one, how many standard deviations an outcome's probability is below 0.
+    """For each two bits, or one, by how many standard deviations a probability is below 0.
 
     Scores under `sigmas` are given as 0. The second result is the lowest of the probabilities
     that remain. A negative probability means that too few shots show that outcome to account even
@@ -98,8 +98,8 @@ def _deficits(
     """
     unbiased, scores = _cells(averages.unbiased), np.zeros((len(rates), len(rates)))
     scale = np.maximum(variance_per_shot[:, None], variance_per_shot)
-    # The missing shots alone have about this variance, so a smaller deficit cannot be significant.
-    a, b, i, j = np.nonzero(unbiased < -np.maximum(sigmas**2 * scale / 4, _ROUNDING))
+    # The missing shots alone have at least this variance, so a smaller deficit is not significant.
+    a, b, i, j = np.nonzero(unbiased < -np.maximum(sigmas**2 * scale, _ROUNDING))
     if not len(a):
         return scores, 0.0
     # inverse[i, a, y] is what a reading y of bit i adds to the probability that it is a.

@@ -31,6 +31,14 @@ def unpack(words: Words, width: int) -> Bits:
     return np.unpackbits(as_bytes, axis=1, count=width, bitorder="little")
 
 
+def columns(words: Words, width: int) -> Bits:
+    """(strings, words) to (width, strings) zeros and ones: `unpack`, transposed in memory too."""
+    by_byte = np.ascontiguousarray(np.ascontiguousarray(words).view(np.uint8).T)
+    spread = by_byte[: (width + 7) // 8, None] >> np.arange(8, dtype=np.uint8)[:, None]
+    spread &= 1
+    return spread.reshape(8 * len(spread), len(words))[:width]
+
+
 def from_integers(values: Sequence[int], width: int) -> Words:
     size = num_words(width)
     data = b"".join(value.to_bytes(8 * size, "little") for value in values)
@@ -153,10 +161,17 @@ def tally(words: Words, weights: Floats | None = None) -> tuple[Words, Floats]:
 
 def find(table: Words, queries: Words) -> Ints:
     """The row of `table` that equals each query, or -1."""
-    unique, index = distinct(np.concatenate([table, queries]))
+    if 0 < len(table) * len(queries) <= 2**12:
+        equal = (queries[:, None] == table).all(axis=2)
+        return np.where(equal.any(axis=1), equal.argmax(axis=1), -1)
+    # A row's low bits rule out most rows, which spares sorting them.
+    asked = np.zeros(2**16, bool)
+    asked[queries[:, 0].astype(np.uint16)] = True
+    possible = np.flatnonzero(asked.take(table[:, 0].astype(np.uint16)))
+    unique, index = distinct(np.concatenate([table[possible], queries]))
     rows = np.full(len(unique), -1)
-    rows[index[: len(table)]] = np.arange(len(table))
-    return rows[index[len(table) :]]
+    rows[index[: len(possible)]] = possible
+    return rows[index[len(possible) :]]
 
 
 def ball_size(width: int, radius: int) -> int:

@@ -84,10 +84,10 @@ def mitigate_result(
     >>> from qiskit.primitives import StatevectorSampler
     >>> circuit = QuantumCircuit(1)
     >>> circuit.measure_all()
-    >>> job = StatevectorSampler().run([circuit], shots=10)
+    >>> job = StatevectorSampler().run([circuit], shots=100)
     >>> model = rem.TensorProductModel.from_error_rates([(0.0, 0.1)])
     >>> rem.mitigate_result(job, [circuit], model)[0].data.meas.get_counts()
-    {'0': 10}
+    {'0': 100}
     """
     # A private job can be read once only, so the arguments are checked first.
     given, executor = _circuits(circuits), check_executor(executor)

@@ -58,9 +58,13 @@ class FullSpace:
     def vector(self, words: Words, values: Floats) -> Floats:
         return np.bincount(self.index(words), values, self.length)
 
+    def support(self, vector: Floats) -> Ints:
+        """The indices of the entries that are more than rounding error."""
+        return np.flatnonzero((vector > NEGLIGIBLE / 10) | (vector < -NEGLIGIBLE / 10))
+
     def sparse(self, vector: Floats) -> tuple[Words, Floats]:
-        """The strings and values of the entries that are more than rounding error."""
-        index = np.flatnonzero((vector > NEGLIGIBLE / 10) | (vector < -NEGLIGIBLE / 10))
+        """The strings and values of those entries."""
+        index = self.support(vector)
         return self.words(index), vector[index]
 
     def apply(self, vector: Floats, *, inverse: bool = False, transpose: bool = False) -> Floats:

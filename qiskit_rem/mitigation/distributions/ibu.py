@@ -102,10 +102,12 @@ def _reduced_ibu(
     added = uniform if extra is None else on_support(extra)
     # A string that starts at zero stays there, and must not crowd out real sources.
     scale = (scale + uniform) * (estimate + added > 0)
-    matrix, _ = view.forward.leading(rows, support, scale, np.zeros(len(rows)), _CUTOFF)
+    # The likeliest explanation is at least as likely as the reading itself, which speeds the scan.
+    own = view.forward.diagonal(rows) * scale[bits.find(support, rows)]
+    matrix, _ = view.forward.leading(rows, support, scale, own, _CUTOFF)
 
     def explain(current: Floats) -> Floats:
-        predicted, result = np.zeros(len(rows)), np.empty(len(support))
+        predicted, result = np.zeros(len(rows)), np.zeros(len(support))
         back_project(*matrix[:3], current, counts, predicted, result)
         _check_explained(predicted)
         return result

@@ -104,15 +104,17 @@ class Unfolding:
                 progress.advance()
 
     def _step(self) -> None:
-        from qiskit_rem._kernels.unfolding import back_project, discounted, reassign
+        from qiskit_rem._kernels.unfolding import back_project, discount, reassign
 
         background = max(math.ldexp(max(self.unexplained, 1), -self._width), 1e-290)
-        own = self._diagonal * discounted(self.soft, self._stays, self.sparsity) + background
-        weights = discounted(self.soft, np.zeros(len(own)), self.sparsity)
+        others, weights, move = np.empty((3, len(self.soft)))
+        discount(self.soft, self._stays, self.sparsity, others)
+        discount(self.soft, np.zeros(len(self.soft)), self.sparsity, weights)
+        own = self._diagonal * others + background
         if self.steps in _RESCANS:
             self._rescan(weights, own, _RESCANS[self.steps])
         self._weights = weights[self._sources]
-        self._totals, gain = own.copy(), np.empty(len(self._sources))
+        self._totals, gain = own.copy(), np.zeros(len(self._sources))
         back_project(*self._matrix[:3], self._weights, self.counts, self._totals, gain)
         self._unseen = background * (self.counts / self._totals)
         self.unexplained = float(self._unseen.sum())
@@ -120,7 +122,9 @@ class Unfolding:
         length = 1.0 if self.steps < _UNDAMPED_STEPS else _DAMPED_STEP
         self.soft, self._stays = state = self.soft.copy(), self._stays.copy()
         gained = self._weights * gain
-        moved = reassign(self.counts, own, self._totals, self._sources, gained, length, *state)
+        moved = reassign(
+            self.counts, own, self._totals, self._sources, gained, length, *state, move
+        )
         self.change = moved / self._shots
         self.steps += 1
 

@@ -20,9 +20,9 @@ from qiskit_rem.arguments import (
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, select
 from qiskit_rem.limits import MAX_VECTOR_BITS
-from qiskit_rem.mitigation.averages import read_averages
-from qiskit_rem.mitigation.distributions.auto import auto, needs_inverse
-from qiskit_rem.mitigation.distributions.denoise import denoise
+from qiskit_rem.mitigation.default.auto import auto, needs_inverse
+from qiskit_rem.mitigation.default.denoise import denoise
+from qiskit_rem.mitigation.default.terms import term_labels
 from qiskit_rem.mitigation.distributions.ibu import ibu, uses_full_space
 from qiskit_rem.mitigation.distributions.ibu_loo import ibu_loo
 from qiskit_rem.mitigation.distributions.inverse import inverse
@@ -33,8 +33,6 @@ from qiskit_rem.mitigation.distributions.m3 import m3
 from qiskit_rem.mitigation.distributions.mooney import mooney
 from qiskit_rem.mitigation.distributions.perturbative import perturbative
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
-from qiskit_rem.mitigation.distributions.terms import term_labels
-from qiskit_rem.mitigation.misfit import find_misfit
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel
@@ -182,9 +180,7 @@ def run_method(
         labels = select(labels, kept)
     channel, seen = model._channel(labels), bits.take(words, kept) if narrowed else words
     check_feasible(method, channel, options)
-    averages = read_averages(seen, counts, channel)
-    misfit = find_misfit(averages, channel, labels)
-    problem = Problem(seen, counts, channel, averages, misfit, kept, width)
+    problem = Problem(seen, counts, channel, labels, kept, width)
     rounds_evenly = method in ("auto", "denoise")
     if method == "auto":
         method, solution = auto(problem, **options)
@@ -210,6 +206,6 @@ def run_method(
         solution.probabilities,
     )
     # A model that does not fit explains the method's own trouble, so one warning says it all.
-    if misfit.findings:
-        return result, (" ".join(misfit.warnings() + solution.warnings),)
+    if problem.misfit.findings:
+        return result, (" ".join(problem.misfit.warnings() + solution.warnings),)
     return result, solution.warnings

@@ -1,5 +1,6 @@
 """A Kronecker product of small blocks between chosen strings: the front of the pair kernel."""
 
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 _FEW_PAIRS, _FEW_STORED_PAIRS = 2**17, 2**12
 # The cost of a padding string, which no limit reaches.
 _FAR = 2**40
+# The kernel hands its entries over in pieces of about this many.
+_STORED_AT_ONCE = 2**18
 
 
 class Sparse(NamedTuple):
@@ -49,7 +52,10 @@ class PairOperator:
     def __init__(self, blocks: Blocks, width: int) -> None:
         self._width = width
         self._groups = [positions for positions, _ in blocks if len(positions) > 1]
-        self._product = kernel_tables(blocks, width)
+        self._entries, self._product = kernel_tables(blocks, width)
+        ones = bits.unpack(np.arange(256, dtype=np.uint64)[:, None], 8)
+        by_byte = self._entries.diagonal.reshape(-1, 8, 2)
+        self._diagonal_by_byte = by_byte[:, np.arange(8), ones].prod(axis=2)
 
     def multiply(self, rows: Words, columns: Words, weights: Floats, tolerance: float) -> Floats:
         """M[rows, columns] times positive `weights`, to within `tolerance` in 1-norm."""
@@ -91,8 +97,12 @@ class PairOperator:
 
     def diagonal(self, words: Words) -> Floats:
         """M[x, x] for each string."""
-        nothing = np.zeros(len(words))
-        return self._scan(self._product, words, words[:0], nothing[:0], nothing, 0)[0].diagonal
+        entries, by_byte = self._entries, np.ascontiguousarray(words).view(np.uint8).T
+        result = np.ones(len(words))
+        for table, values in zip(self._diagonal_by_byte, by_byte):
+            result *= table.take(values)
+        places: Ints = entries.block_start + self._codes(words) * (entries.block_side + 1)
+        return np.asarray(result * entries.block_entries[places].prod(axis=1))
 
     def _scan(
         self,
@@ -106,30 +116,45 @@ class PairOperator:
         radius: int = -1,
         skip: Ints | None = None,
     ) -> tuple[Sparse, Floats]:
-        from qiskit_rem._kernels.pairs import scan_rows
+        from qiskit_rem._kernels import pairs
 
-        packed, codes = self._columns(columns, weights), self._codes(rows)
-        skipped = np.full(len(rows), -1) if skip is None else skip
-        sums, diagonal = np.empty(len(rows)), np.empty(len(rows))
-        lengths: list[int] = []
+        packed, size = self._columns(columns, weights), len(rows)
+        skipped = np.full(size, -1) if skip is None else skip
+        own = pairs.Rows(
+            *(np.ascontiguousarray(rows), self.diagonal(rows), floors, skipped),
+            sums=np.empty(size),
+            lengths=np.zeros(size, np.int64),
+        )
 
-        def scan(span: slice) -> tuple[Ints, Array, Floats]:
-            found = scan_rows(
-                *(product, packed, rows[span], codes[span], floors[span], cutoff, radius),
-                *(skipped[span], most, sums[span], diagonal[span]),
-            )
-            lengths.append(len(found[2]))
-            if sum(lengths) > MAX_PAIRS:
-                raise too_many_pairs()
-            return found
+        blocks = None
+        if self._groups:
+            codes = self._codes(rows), self._codes(packed.words.T)
+            blocks = pairs.Blocks(*self._entries[2:], *codes)
+
+        def scan(span: range) -> list[tuple[Array, Floats]]:
+            pieces, first = [], span.start
+            while first < span.stop:
+                capacity = len(packed.weight) + _STORED_AT_ONCE if most else 0
+                scratch = pairs.Scratch.allocate(self._width, capacity)
+                end = pairs.scan_rows(
+                    product, packed, own, blocks, scratch, first, span.stop, cutoff, radius, most
+                )
+                stored, first = own.lengths[first:end].sum(), end
+                pieces.append(
+                    (scratch.stored_columns[:stored].copy(), scratch.stored_values[:stored].copy())
+                )
+                if most and own.lengths.sum() > MAX_PAIRS:
+                    raise too_many_pairs()
+            return pieces
 
         # Tasks are short enough to interrupt, and long enough to be worth a thread.
         per_row = len(columns) + 256
-        step = min(max(len(rows) // 8, 2**19 // per_row), 2**26 // per_row)
-        spans = [slice(start, start + step) for start in range(0, len(rows), max(step, 1))]
-        counts, indices, values = zip(*map_threads(scan, spans, "Scanning pairs"))
-        starts = np.concatenate([[0], *counts]).cumsum()
-        return Sparse(starts, np.concatenate(indices), np.concatenate(values), diagonal), sums
+        step = max(min(max(size // 8, 2**19 // per_row), 2**26 // per_row), 1)
+        spans = [range(size)[start : start + step] for start in range(0, size, step)]
+        indices, values = zip(*chain.from_iterable(map_threads(scan, spans, "Scanning pairs")))
+        starts = np.append(0, own.lengths).cumsum()
+        matrix = Sparse(starts, np.concatenate(indices), np.concatenate(values), own.diagonal)
+        return matrix, own.sums
 
     def _codes(self, words: Words) -> Array:
         codes = np.empty((len(words), len(self._groups)), np.uint16)
@@ -159,7 +184,6 @@ class PairOperator:
         chunks = by_word.reshape(words.shape[1], -1, CHUNK)
         return Columns(
             by_word,
-            self._codes(words),
             index,
             weights,
             cost,

@@ -21,8 +21,8 @@ _MAX_COST = 15
 _LARGEST_LOG_RATIO = 7.5
 
 
-class _Entries(NamedTuple):
-    """The fields of `Product` that give the entries of M."""
+class Entries(NamedTuple):
+    """The entries of M, as `Product` and `Blocks` describe them, and each lone bit's diagonal."""
 
     diagonal: Floats
     ratio: Floats
@@ -34,7 +34,7 @@ class _Entries(NamedTuple):
     block_entries: Floats
 
 
-def kernel_tables(blocks: Blocks, width: int) -> "Product":
+def kernel_tables(blocks: Blocks, width: int) -> tuple[Entries, "Product"]:
     """The product of `blocks`, in the form that the kernel reads."""
     from qiskit_rem._kernels.pairs import PLANES, Product
 
@@ -44,10 +44,10 @@ def kernel_tables(blocks: Blocks, width: int) -> "Product":
     unit = float(np.clip(costs.max(), 1.0, _LARGEST_LOG_RATIO)) / _MAX_COST
     steps = np.minimum(costs / unit + 1e-9, _MAX_COST).astype(np.int64)
     planes = np.array([[bits.pack((s[None] >> p) & 1)[0] for p in range(PLANES)] for s in steps.T])
-    return Product(*entries, planes, unit, slack, *_probe(steps))
+    return entries, Product(entries.ratio, planes, unit, slack, *_probe(steps))
 
 
-def _entries(relative: Blocks, width: int) -> _Entries:
+def _entries(relative: Blocks, width: int) -> Entries:
     padded = 64 * bits.num_words(width)
     diagonal, ratio = np.ones((padded, 2)), np.ones((padded, 2))
     block_of, place_of = np.zeros(padded, np.int64), np.zeros(padded, np.int64)
@@ -62,10 +62,10 @@ def _entries(relative: Blocks, width: int) -> _Entries:
     sides = np.array([len(matrix) for matrix in matrices], np.int64)
     joined = np.concatenate([np.empty(0), *(matrix.ravel() for matrix in matrices)])
     mask, starts = bits.pack(place_of[None] > 0)[0], np.cumsum(sides**2) - sides**2
-    return _Entries(diagonal, ratio, mask, block_of, place_of, starts, sides, joined)
+    return Entries(diagonal, ratio, mask, block_of, place_of, starts, sides, joined)
 
 
-def _costs(relative: Blocks, entries: _Entries, width: int) -> tuple[Floats, float]:
+def _costs(relative: Blocks, entries: Entries, width: int) -> tuple[Floats, float]:
     """As `_block_costs`, for all bits."""
     costs = np.zeros_like(entries.ratio)
     lone = np.flatnonzero(entries.place_of[:width] == 0)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qiskit_rem._types import Floats, Words
-from qiskit_rem.mitigation.averages import Averages
-from qiskit_rem.mitigation.misfit import Misfit
+from qiskit_rem.labels import Label
+from qiskit_rem.mitigation.averages import Averages, read_averages
+from qiskit_rem.mitigation.misfit import Misfit, find_misfit
 from qiskit_rem.mitigation.observables import Term, read_terms
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
@@ -27,15 +30,26 @@ class Problem:
     words: Words
     counts: Floats
     channel: Channel
-    averages: Averages
-    misfit: Misfit
+    labels: Sequence[Label | None]
     kept: Sequence[int]
     full_width: int
 
     @cached_property
+    def shares(self) -> Floats:
+        return np.asarray(self.counts / self.counts.sum())
+
+    @cached_property
+    def averages(self) -> Averages:
+        return read_averages(self.words, self.counts, self.channel)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        return find_misfit(self.averages, self.channel, self.labels)
+
+    @cached_property
     def shots(self) -> float:
         """The number of shots. Scaled counts are taken to have had one of their rarest string."""
-        total = self.averages.shots
+        total = float(self.counts.sum())
         return max(min(total / min(float(self.counts.min()), 1.0), _MOST_SHOTS), total)
 
     def read(self, data: Mapping[Any, float], name: str) -> tuple[Words, Floats]:

@@ -13,20 +13,18 @@ from qiskit_rem.outcomes import bits
 
 # A transform of this size takes about a second.
 _EXACT_NORM_BITS = 22
+_HADAMARD = 1.0 - 2 * (np.bitwise_count(np.arange(16)[:, None] & np.arange(16)) % 2)
 
 
 def walsh_hadamard(rows: Floats) -> Floats:
     """out[t, k] = sum_s rows[t, s] (-1)^(k.s), for rows of length 2^n."""
-    result = np.array(rows, dtype=float, order="C")
-    step = 1
-    while step < result.shape[-1]:
-        pairs = result.reshape(-1, 2, step)
-        low, high = pairs[:, 0], pairs[:, 1]
-        low += high
-        high *= -2
-        high += low
-        step *= 2
-    return result
+    result, left = np.array(rows, dtype=float), rows.shape[-1]
+    # Each pass transforms the lowest few bits and makes them the highest, so all restore the order.
+    while left > 1:
+        side = min(left, len(_HADAMARD))
+        by_row = result.reshape(-1, rows.shape[-1] // side, side).swapaxes(1, 2)
+        result, left = _HADAMARD[:side, :side] @ by_row, left // side
+    return result.reshape(rows.shape)
 
 
 class SyndromeFactor(Factor):

@@ -1,53 +1,47 @@
 """A channel as a sequence of flips, which `denoise` undoes one at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from qiskit_rem._types import Array, Floats, Ints
+from qiskit_rem._types import Floats, Ints
 from qiskit_rem.mitigation.averages import pair_averages
 from qiskit_rem.mitigation.distributions.lookup_operator import Matrix, XorMatrix
 from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.models.channel import Channel, Part, per_channel
-from qiskit_rem.outcomes import bits
-
-if TYPE_CHECKING:
-    from qiskit_rem._kernels.repair import Steps
 
 # A joint flip that is rarer than this share of its bits' errors counts as separate flips. That
 # moves an average by about the same share of its correction.
 _NEGLIGIBLE_SHARE = 0.02
 # Each round of `_factorise` shrinks its error by about the size of the error rates.
 _ROUNDS = 6
-# Strings are grouped this many times, each time blind to another part of the bits.
-_FOLDS = 4
 
 
-class Flip(NamedTuple):
-    """Noise that flips the bits `code` of `context` together, with chance `rates[value]`."""
+@dataclass(frozen=True)
+class Flip:
+    """Noise that flips the bits `code` of `context` together.
+
+    A state is the number that the bits `context` spell, the first of them lowest. The flip happens
+    with the chance `rates[state]`. A state's value is that of the first bit that is flipped.
+    """
 
     context: tuple[int, ...]
     code: int
     rates: Floats
-    calibration_shots: float
-    fold: int
 
-    @property
+    @cached_property
     def bits(self) -> list[int]:
         return [bit for place, bit in enumerate(self.context) if self.code >> place & 1]
 
-
-class FlipSteps(NamedTuple):
-    """The steps as the kernel reads them, and what the code that feeds it needs to know."""
-
-    steps: "Steps"
-    sizes: Ints  # (steps,): how many bits each flips
-    pivots: Ints  # (steps,): the first of those
-    upright: Floats  # the signs that averages take when inverted qubits are relabelled
-    visible: Array  # (folds, bits): the bits by which each fold groups the strings
-    radius: int  # two readings of one string rarely differ in more visible bits than this
+    @cached_property
+    def states_by_value(self) -> Ints:
+        """Shape (2, pairs): the states of value 0, and those that the flip turns them into."""
+        states, first = np.arange(len(self.rates)), self.code & -self.code
+        zeros = states[states & first == 0]
+        return np.array([zeros, zeros ^ self.code])
 
 
 def _factorise(matrix: Floats) -> Iterator[tuple[int, Floats]]:
@@ -101,61 +95,25 @@ def _pair_flips(matrix: XorMatrix) -> Iterator[tuple[tuple[int, ...], float]]:
         yield (bit,), -math.expm1(-2 * time) / 2
 
 
-def _flips(part: Part, matrix: Matrix, number: int) -> Iterator[Flip]:
-    shots = part.factor.calibration_shots
+def _flips(part: Part, matrix: Matrix) -> Iterator[Flip]:
     if isinstance(matrix, XorMatrix):
         for group, chance in _pair_flips(matrix):
             context, states = tuple(part.bits[k] for k in group), 2 ** len(group)
-            yield Flip(context, states - 1, np.full(states, chance), shots, group[0] % _FOLDS)
+            yield Flip(context, states - 1, np.full(states, chance))
     else:
         for code, rates in _factorise(matrix):
-            yield Flip(part.bits, code, rates, shots, number % _FOLDS)
+            yield Flip(part.bits, code, rates)
 
 
-def _starts(lists: Sequence[Sequence[object] | Floats]) -> Ints:
-    return np.cumsum([0, *map(len, lists)])
-
-
-def _joined(lists: Sequence[Sequence[int]]) -> Ints:
-    return np.array([item for items in lists for item in items], np.int64)
-
-
-def _build(channel: Channel) -> FlipSteps:
-    from qiskit_rem._kernels.repair import Steps
-
-    view, width = reduced(channel), channel.width
+@per_channel
+def flip_steps(channel: Channel) -> list[Flip]:
+    """The flips of a channel in the order in which to undo them. Inverted bits are relabelled."""
+    view = reduced(channel)
     flips = [
         flip
-        for number, part in enumerate(channel.parts)
-        for flip in _flips(part, view.matrix(part, False), number)
+        for part in channel.parts
+        for flip in _flips(part, view.matrix(part, False))
         if flip.rates.any()
     ]
     # The noisiest blocks go first, so that the others are predicted from their repaired values.
-    flips.sort(key=lambda flip: (-view.rates[list(flip.context)].mean(), flip.context))
-    members, hidden = np.zeros((len(flips), width), bool), np.zeros((_FOLDS, width), bool)
-    for k, flip in enumerate(flips):
-        members[k, flip.bits] = hidden[flip.fold, flip.bits] = True
-    apart = 2 * view.rates.mean(axis=1).sum() * (1 - 1 / _FOLDS)
-    steps = Steps(
-        bits.pack(members),
-        _joined([flip.bits for flip in flips]),
-        _starts([flip.bits for flip in flips]),
-        _joined([flip.context for flip in flips]),
-        _starts([flip.context for flip in flips]),
-        np.array([flip.code for flip in flips], np.int64),
-        np.concatenate([np.empty(0), *(flip.rates for flip in flips)]),
-        _starts([flip.rates for flip in flips]),
-        bits.pack(members.astype(np.float32) @ members.T > 0),
-        np.array([flip.calibration_shots for flip in flips], float),
-        np.array([flip.fold for flip in flips], np.int64),
-        np.random.default_rng(0).integers(2**64, size=width, dtype=np.uint64),
-    )
-    signs = np.append(np.where(channel.rates.sum(axis=1) > 1, -1.0, 1.0), 1.0)
-    pivots = steps.bits[steps.bit_starts[:-1]]
-    # The distance is about Poissonian, and this is three standard deviations above its mean.
-    radius = int(apart + 3 * math.sqrt(apart))
-    sizes = np.diff(steps.bit_starts)
-    return FlipSteps(steps, sizes, pivots, np.outer(signs, signs), ~hidden, radius)
-
-
-flip_steps = per_channel(_build)
+    return sorted(flips, key=lambda flip: (-view.rates[list(flip.context)].mean(), flip.context))

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Floats
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.mitigation.observables import Term, is_observable_list, read_terms, width_of
-from qiskit_rem.outcomes import bits
 
 
 def term_labels(name: str, observables: Any) -> list[str]:
@@ -27,20 +26,24 @@ def term_labels(name: str, observables: Any) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def term_masks(terms: Sequence[Term], width: int) -> Words:
-    """Shape (terms, 3, words): the bits under Z, those under 0 or 1, and those under 1."""
-    chosen = np.zeros((len(terms), 3, width), np.uint8)
-    for k, term in enumerate(terms):
-        for bit, letter in term.letters.items():
-            chosen[k, :, bit] = letter == "Z", letter != "Z", letter == "1"
-    return bits.pack(chosen.reshape(-1, width)).reshape(len(terms), 3, bits.num_words(width))
+def term_values(term: Term, z: Floats) -> Floats:
+    """The term without its coefficient, on strings whose Z are given in shape (bits, strings)."""
+    values = np.ones(z.shape[1], np.float32)
+    for bit, letter in term.letters.items():
+        values *= _letter_values(letter, z[bit])
+    return values
 
 
-def term_values(words: Words, terms: Sequence[Term], width: int) -> Floats:
-    """Shape (strings, terms): each term's value, without its coefficient."""
-    values = np.empty((len(terms), len(words)), np.float32)
-    for row, (signed, projected, ones) in zip(values, term_masks(terms, width)):
-        row[:] = 1 - 2 * (bits.weight(words & signed) & 1)
-        if projected.any():
-            row *= ((words & projected) == ones).all(axis=1)
-    return values.T
+def term_contrast(term: Term, z: Floats, flipped: Sequence[int]) -> Floats:
+    """What the term loses when the bits `flipped` are flipped, the first of them from 0 to 1."""
+    before, after = np.ones((2, z.shape[1]), np.float32)
+    for bit, letter in term.letters.items():
+        before *= _letter_values(letter, z[bit])
+        after *= _letter_values(letter, -z[bit] if bit in flipped else z[bit])
+    return np.asarray((before - after) * z[flipped[0]])
+
+
+def _letter_values(letter: str, z: Floats) -> Floats:
+    if letter == "Z":
+        return z
+    return z > 0 if letter == "0" else z < 0

@@ -1,10 +1,10 @@
-"""Arithmetic that the kernels do for themselves, against NumPy's."""
+"""The averages of pairs of bits, against a plain matrix product."""
 
 import numpy as np
 import pytest
 
-from qiskit_rem._kernels.repair_columns import take_logarithms
-from qiskit_rem.mitigation.averages import pair_averages
+import qiskit_rem as rem
+from qiskit_rem.mitigation.averages import pair_averages, read_averages
 from qiskit_rem.outcomes import bits
 
 
@@ -18,10 +18,9 @@ def test_pair_averages_equal_a_matrix_product(strings, width):
     z = np.column_stack([1 - 2.0 * values, np.ones(strings)])
     found = pair_averages(bits.pack(values), weights, width)
     np.testing.assert_allclose(found, (z.T * weights) @ z, rtol=0, atol=1e-6)
-
-
-def test_logarithms_hold_over_the_range_of_a_vote():
-    ratios = np.geomspace(1e-9, 1e9, 1001)
-    found = ratios.astype(np.float32)
-    take_logarithms(found)
-    np.testing.assert_allclose(found, np.log(ratios), rtol=1e-4, atol=1e-5)
+    counts, model = (
+        rng.geometric(0.2, strings),
+        rem.TensorProductModel.from_error_rates([(0, 0)] * width),
+    )
+    found = read_averages(bits.pack(values), counts * 1.0, model._channel(model.qubits)).raw
+    np.testing.assert_allclose(found, (z.T * counts) @ z / counts.sum(), rtol=0, atol=1e-6)

@@ -1,0 +1,122 @@
+"""The default must not look better than the truth, and must say when it cannot be trusted."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import qiskit_rem as rem
+from benchmarks.bounds import figures
+from benchmarks.cases import simulated
+from benchmarks.families import as_arrays, collective_figures
+from tests.support import ROOT, misread, random_rates
+
+
+def noisy(ideal, seed):
+    rng = np.random.default_rng(seed)
+    rates = random_rates(ideal.shape[1], rng) / 2
+    return misread(ideal, rates, rng), rem.TensorProductModel.from_error_rates(rates)
+
+
+@pytest.mark.parametrize(
+    ("kind", "width", "shots", "correlated", "twirled"),
+    [
+        ("GHZ tree", 100, 4096, False, False),
+        ("echo, 0.7 flips", 100, 4096, False, True),
+        ("echo, 2.3 flips", 60, 4096, True, False),
+        ("detectors", 64, 4096, False, False),
+        ("bursts", 40, 4096, True, True),
+        ("Neel quench", 12, 8192, True, False),
+    ],
+)
+def test_figures_lie_between_raw_and_true(kind, width, shots, correlated, twirled):
+    found = figures(kind, width, shots, correlated, twirled, seeds=4)
+    assert {name: figure for name, figure in found.items() if figure.excess > 1} == {}
+    assert 0.9 < found["peak weight"].closed < 1.1
+
+
+def test_misreading_the_result_again_gives_the_raw_shots_back():
+    case, rng = simulated("GHZ tree", 80), np.random.default_rng(0)
+    z, weights = as_arrays(rem.mitigate(case.counts, case.model).counts())
+    shots = np.repeat(z < 0, np.round(weights * 8192).astype(int), axis=0).astype(int)
+    again = misread(shots, case.model.error_rates, rng)
+    values, spreads = collective_figures([case.counts, again], case.ideal)
+    for name, (raw, found) in values.items():
+        assert found == pytest.approx(raw, abs=4 * spreads[name] * (2 / 8192) ** 0.5), name
+
+
+@pytest.mark.parametrize("width", [10, 40])
+def test_a_rare_string_beside_a_peak_survives(width):
+    ideal = np.zeros((20_000, width), int)
+    ideal[:40, :3] = 1
+    found = [rem.mitigate(*noisy(ideal, seed))["111".zfill(width)] for seed in range(4)]
+    assert np.mean(found) == pytest.approx(0.002, rel=0.25)
+
+
+@pytest.mark.parametrize("figure", ["parity", "cross entropy"])
+def test_figures_of_all_bits_lose_their_bias_given_a_shot_per_string(figure):
+    rng = np.random.default_rng(3)
+    parity, speckle = (-1.0) ** np.bitwise_count(np.arange(4096)), rng.exponential(size=4096)
+    values = parity if figure == "parity" else speckle / speckle.mean() - 1
+    chances = 1 + 0.7 * values
+    drawn = rng.choice(4096, 8192, p=chances / chances.sum())
+    counts, model = noisy(drawn[:, None] >> np.arange(12) & 1, 0)
+    raw, ours = (
+        sum(values[int(key, 2)] * n for key, n in view.items()) / 8192
+        for view in (counts, rem.mitigate(counts, model).counts())
+    )
+    truth = values[drawn].mean()
+    assert abs(ours - truth) < abs(raw - truth) / 4
+
+
+def test_effective_shots_match_the_scatter():
+    rng, rates = np.random.default_rng(0), np.tile([0.014, 0.026], (40, 1))
+    model, means, claimed = rem.TensorProductModel.from_error_rates(rates), [], []
+    for _ in range(20):
+        found = rem.mitigate(misread((rng.random((2000, 40)) < 0.02) * 1, rates, rng), model)
+        z, weights = as_arrays(found.probabilities())
+        means.append(weights @ (z < 0))
+        claimed.append(found.details["effective_shots"])
+    worth = 0.02 * 0.98 / np.var(means, axis=0, ddof=1).mean()
+    assert np.mean(claimed) == pytest.approx(worth, rel=0.2)
+
+
+@pytest.mark.parametrize(("kind", "width"), [("GHZ", 3), ("GHZ", 16), ("GHZ tree", 60)])
+def test_every_path_reports_the_documented_details(kind, width):
+    case = simulated(kind, width)
+    details = rem.mitigate(case.counts, case.model).details
+    assert details.keys() >= {"flips_per_shot", "effective_shots", "balancing_rounds", "miss"}
+    assert details["correction"] == pytest.approx(1, abs=0.2)
+
+
+def test_too_few_shots_draw_a_warning():
+    with pytest.warns(rem.MitigationWarning, match="too few shots to repair: 5,"):
+        rem.mitigate(*noisy(np.zeros((5, 30), int), 0))
+
+
+def test_a_heavy_string_that_disagrees_with_its_estimate_draws_a_warning(monkeypatch):
+    # Without its reweighting, a repair that does nothing leaves the peak at its raw weight.
+    monkeypatch.setattr("qiskit_rem.mitigation.default.repair.Repair.undo", lambda *_: None)
+    monkeypatch.setattr("qiskit_rem.mitigation.default.denoise.tilt", lambda weights, _: weights)
+    monkeypatch.setattr("qiskit_rem.mitigation.default.report._off_target", lambda *_: "")
+    with pytest.warns(rem.MitigationWarning, match="The string 0+...0+ has .* unbiased estimate"):
+        rem.mitigate(*noisy(np.zeros((4096, 60), int), 0))
+
+
+def test_the_default_the_wrappers_and_expectation_values_need_no_numba():
+    script = """
+import sys
+sys.modules["numba"] = None
+import qiskit_rem as rem
+from benchmarks.cases import simulated
+from tests.support import aer_sampler, ghz
+for width in (4, 16, 60):
+    case = simulated("GHZ", width, 2000, correlated=True)
+    rem.mitigate(case.counts, case.model).counts()
+    rem.expectation_value(case.counts, "Z" * width, case.model)
+rem.MitigatedSampler(aer_sampler()).run([ghz(3)]).result()
+print(rem.MitigatedEstimator(aer_sampler()).run([(ghz(3, False), "XXX")]).result()[0].data.evs)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    assert float(output) == pytest.approx(1, abs=0.25)
