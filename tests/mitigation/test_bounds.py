@@ -31,7 +31,8 @@ def noisy(ideal, seed):
     ],
 )
 def test_figures_lie_between_raw_and_true(kind, width, shots, correlated, twirled):
-    found = figures(kind, width, shots, correlated, twirled, seeds=4)
+    # At 100 bits, a peak's weight scatters by 0.03 from seed to seed, so the mean needs many.
+    found = figures(kind, width, shots, correlated, twirled, seeds=24 if width == 100 else 6)
     assert {name: figure for name, figure in found.items() if figure.excess > 1} == {}
     assert 0.9 < found["peak weight"].closed < 1.1
 

@@ -101,7 +101,7 @@ class PairOperator:
         result = np.ones(len(words))
         for table, values in zip(self._diagonal_by_byte, by_byte):
             result *= table.take(values)
-        places: Ints = entries.block_start + self._codes(words) * (entries.block_side + 1)
+        places = entries.block_start + self._codes(words).astype(int) * (entries.block_side + 1)
         return np.asarray(result * entries.block_entries[places].prod(axis=1))
 
     def _scan(
