@@ -65,3 +65,20 @@ def test_files_and_jobs_of_format_2():
     saved = rem.load(folder / "estimator_result.json")[0].data
     again = rem.mitigate_result(jobs["estimator"])[0].data
     assert np.array([again.evs, again.stds]) == pytest.approx(np.array([saved.evs, saved.stds]))
+
+
+def test_pickles_and_sweeps_of_the_second_release():
+    folder = FIXTURES.parent / "format_2"
+    old = pickle.loads((folder / "objects.pickle").read_bytes())
+    for pub in (old["result"][0], rem.mitigate_result(old["sweep"])[0]):
+        assert [pub.raw.meas.get_counts(k) for k in (0, 1)] == old["sweep_counts"]
+        assert pub.distribution(0)["00"] > 0.9
+    saved, again = old["estimates"][0].data, rem.mitigate_result(old["estimator_job"])[0].data
+    assert np.array([again.evs, again.stds]) == pytest.approx(np.array([saved.evs, saved.stds]))
+    for model in (old["model"], rem.load(folder / "measured_model.json")):
+        found = rem.expectation_value(COUNTS, "ZZ", model)
+        assert found.std_error == pytest.approx(old["estimate"].std_error)
+    assert "Split by repeated readings" in repr(old["report"])
+    assert "executions" in repr(old["plan"])
+    assert old["plan"].seconds == pytest.approx(2 * old["plan"].num_jobs + 0.00035 * old["plan"].executions)
+    assert old["intervals"].high["01"] == pytest.approx(old["distribution"]["01"], abs=0.05)
