@@ -80,5 +80,7 @@ def test_pickles_and_sweeps_of_the_second_release():
         assert found.std_error == pytest.approx(old["estimate"].std_error)
     assert "Split by repeated readings" in repr(old["report"])
     assert "executions" in repr(old["plan"])
-    assert old["plan"].seconds == pytest.approx(2 * old["plan"].num_jobs + 0.00035 * old["plan"].executions)
+    assert old["plan"].seconds == pytest.approx(
+        2 * old["plan"].num_jobs + 0.00035 * old["plan"].executions
+    )
     assert old["intervals"].high["01"] == pytest.approx(old["distribution"]["01"], abs=0.05)

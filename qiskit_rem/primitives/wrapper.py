@@ -83,6 +83,7 @@ class Wrapper:
 
     def _run(self, request: Request, executor: Executor | None = None) -> MitigatedJob:
         with self._lock:
+            self._adapter.prepare()
             planned, most = self._planned(request), self._settings.max_executions
             if most is not None and planned.plan.executions > most:
                 raise MitigationError(

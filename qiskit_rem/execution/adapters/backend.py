@@ -1,6 +1,7 @@
 """Any `BackendV2` that runs circuits itself, as Qiskit's `BackendSamplerV2` wraps it."""
 
 import copy
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,9 @@ from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_
 from qiskit_rem.execution.adapters.simulators import MaybeAerAdapter
 from qiskit_rem.outcomes.facts import option
 
+# Several wrappers may share one backend.
+_BUILDING_SIMULATOR = threading.Lock()
+
 
 class BackendAdapter(MaybeAerAdapter):
     """A vendor's backend is run directly. `BackendSamplerV2` would read its binary per-shot
@@ -23,6 +27,14 @@ class BackendAdapter(MaybeAerAdapter):
         super().__init__(sampler)
         self._direct = not self.independent and type(sampler).__module__.startswith("qiskit.")
         self.max_rows = getattr(self.backend, "max_circuits", None) if self._direct else None
+
+    def prepare(self) -> None:
+        # A fake backend builds its simulator in its first job, and publishes it before it has its
+        # noise. A second job that started meanwhile would run without any.
+        with _BUILDING_SIMULATOR:
+            unbuilt = any(getattr(self.backend, name, False) is None for name in ("sim", "_sim"))
+            if unbuilt and (build := getattr(self.backend, "_setup_sim", None)):
+                build()
 
     def with_rep_delay(self, rep_delay: float) -> SamplerAdapter:
         if self.local:
@@ -48,6 +60,7 @@ class BackendAdapter(MaybeAerAdapter):
         return clone
 
     def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> Any:
+        self.prepare()
         if not self._direct:
             return super().run(pubs, options)
         own = self._sampler_for(options).options

@@ -84,6 +84,9 @@ class SamplerAdapter:
         """Whether it refuses anything that follows a measurement."""
         return self.backend is not None and not measures_twice(self.backend)
 
+    def prepare(self) -> None:
+        """Do what must be done before jobs start, and before `noise_settings` is final."""
+
     def noise_settings(self) -> str:
         """Text that changes whenever an option that affects the readout noise does."""
         values = [option(self.sampler, path) for path in _NOISE_OPTIONS]

@@ -43,13 +43,12 @@ class MaybeAerAdapter(SamplerAdapter):
         return model is not None and bool(set(model.noise_instructions) - {"measure"})
 
     def noise_settings(self) -> str:
-        if (
-            "fake_provider" in type(self.backend).__module__
-            or (model := self._noise_model()) is None
-        ):
+        if not self.local:
             return super().noise_settings()
-        errors = [model._default_readout_error, *model._local_readout_errors.items()]
-        return super().noise_settings() + repr(errors)
+        # IBM's sampler makes its noise model anew from the target in each run.
+        reported = getattr(self.backend, "target", {}).get("measure", {})
+        errors = [getattr(entry, "error", None) for entry in reported.values()]
+        return super().noise_settings() + repr([errors, _fingerprint(self._noise_model())])
 
     def reported_error(self, qubit: int, instruction: str) -> float | None:
         model = self._noise_model()
@@ -67,6 +66,22 @@ class MaybeAerAdapter(SamplerAdapter):
                 return True
             measured = measured or is_measurement(instruction.name) or instruction.is_control_flow()
         return False
+
+
+def _fingerprint(model: Any) -> int:
+    """Changes with any part of Aer's noise model. `to_dict` would take seconds for a device."""
+    if model is None:
+        return 0
+    readout = [(None, model._default_readout_error), *model._local_readout_errors.items()]
+    on_gates = [model._default_quantum_errors, *model._local_quantum_errors.values()]
+    return hash(
+        (
+            *((qubits, error.probabilities.tobytes()) for qubits, error in readout if error),
+            *model._local_quantum_errors,
+            # An error on a gate cannot be changed, and has an id of its own.
+            *((place, error.id) for errors in on_gates for place, error in errors.items()),
+        )
+    )
 
 
 class AerAdapter(MaybeAerAdapter):
@@ -120,3 +135,9 @@ class NoiseSamplerAdapter(SamplerAdapter):
 
     def needs_binding(self, circuit: QuantumCircuit) -> bool:
         return bool(self._inner.needs_binding(circuit))
+
+    def prepare(self) -> None:
+        self._inner.prepare()
+
+    def noise_settings(self) -> str:
+        return str(self._inner.noise_settings())
