@@ -16,7 +16,7 @@ from qiskit_rem.labels import Label, as_labels, labels_to_json
 
 # The tag is one JSON string under this key of a circuit's metadata, which no encoder alters.
 TAG_KEY = "qiskit_rem"
-TAG_FORMAT = 2
+TAG_FORMAT = 3
 # Aer's consecutive rows repeat each other's random numbers beyond 2113 shots.
 MOST_SHOTS_PER_ROW = 2048
 

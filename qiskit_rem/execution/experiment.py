@@ -21,7 +21,7 @@ from qiskit_rem.circuits.steering import SteeringMeasurement
 from qiskit_rem.circuits.tags import TAG_KEY, Tag, TaggedPub
 from qiskit_rem.circuits.timing import active_qubits
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.execution.manifest import BasisRecord, ExperimentRecord, JobManifest, Twirl
+from qiskit_rem.execution.manifest import BasisRecord, ExperimentRecord, JobManifest, Offsets, Twirl
 from qiskit_rem.labels import Label, select, split_label
 from qiskit_rem.outcomes import bits
 
@@ -88,18 +88,20 @@ class Rows:
         spectators: Qubits that are flipped at the end without being read.
         undone: One column per steering measurement: what its conditions XOR it with.
         shifts: Likewise: how that differs from its flip.
+        seed: For the `Offsets` of a sweep's points, or None if all take the masks as they are.
     """
 
     masks: Bits
     spectators: Sequence[int]
     undone: Bits
     shifts: Bits
+    seed: str | None = None
 
 
 def tagged_pubs(
     experiment: Experiment, index: int, rows: Rows, shots: int, gates: Gates
-) -> tuple[list[TaggedPub], Ints]:
-    """The PUBs that run the rows, and the order in which they do.
+) -> tuple[list[TaggedPub], Ints, Offsets | None]:
+    """The PUBs that run the rows, the order in which they do, and the points' offsets.
 
     A flip is a parameter where it can be. Bits that control flow reads or writes cannot be
     flipped so, and each of their patterns has a circuit of its own.
@@ -113,6 +115,13 @@ def tagged_pubs(
     fixed = [k for k in used if k in in_control_flow or not gates.parametrised(qubits[k])]
     free = [k for k in used if k not in fixed]
     angles = flip_parameters(experiment.circuit, len(free))
+    width, points = rows.masks.shape[1], len(experiment.values)
+    offsets, by_point = None, np.zeros((points, flips.shape[1]), np.uint8)
+    if rows.seed is not None:
+        offsets = Offsets(
+            rows.seed, bits.to_hex(bits.mask([k for k in free if k < width], width))[0]
+        )
+        by_point[:, :width] = bits.unpack(offsets.draw(points, width)[0], width)
     keys = np.hstack([flips[:, fixed], rows.undone])
     patterns, group = np.unique(keys, axis=0, return_inverse=True)
 
@@ -122,9 +131,13 @@ def tagged_pubs(
         chosen: dict[int, Flip] = dict(zip(free + fixed, angles + pattern))
         layer = _layer(experiment, rows.spectators, chosen, pattern[len(fixed) :])
         circuit = add_flips(experiment.circuit, layer, gates) if used else experiment.circuit
-        own = gates.angles(flips[group.ravel() == number][:, free], [qubits[k] for k in free])
+        own = flips[group.ravel() == number]
+        each = (own[:, None] ^ by_point).reshape(-1, flips.shape[1])[:, free]
         values = np.hstack(
-            [np.tile(experiment.values, (len(own), 1)), own.repeat(len(experiment.values), axis=0)]
+            [
+                np.tile(experiment.values, (len(own), 1)),
+                gates.angles(each, [qubits[k] for k in free]),
+            ]
         )
         parameters = [*experiment.circuit.parameters, *angles]
         pub = TaggedPub(circuit, parameters, values, shots, Tag(first, len(values), index))
@@ -132,7 +145,7 @@ def tagged_pubs(
             [pub] if parameters or len(values) == 1 else _repeated(pub, experiment.active[0], gates)
         )
         first += len(values)
-    return pubs, np.argsort(group.ravel(), kind="stable")
+    return pubs, np.argsort(group.ravel(), kind="stable"), offsets
 
 
 def _layer(
@@ -209,7 +222,13 @@ def _unflipped_shots(record: ExperimentRecord, results: Sequence[TaggedResult]) 
     rows = np.concatenate([piece[:, :each] for piece in pieces]).reshape(
         len(masks), points, each, -1
     )
-    shots: Words = (
-        (rows ^ masks[:, None, None]).transpose(1, 2, 0, 3).reshape(points, each * len(masks), -1)
-    )
+    by_point = (rows ^ masks[:, None, None]).transpose(1, 2, 0, 3)  # [point, turn, row, word]
+    if record.offsets:
+        offsets, numbers = record.offsets.draw(points, width + record.spectators)
+        by_point ^= bits.take(offsets, range(width))[:, None, None]
+        if record.shots < each * len(masks):
+            # Only some rows keep their last shot, and each point picks others.
+            order = (numbers[:, None] % len(masks)).astype(int) + np.arange(len(masks))
+            by_point[:, -1] = by_point[np.arange(points)[:, None], -1, order % len(masks)]
+    shots: Words = by_point.reshape(points, each * len(masks), -1)
     return shots[:, : record.shots]

@@ -109,7 +109,9 @@ def lay_out(
         rows = Rows(rng.permutation(masks), spectators, undone, drawn.shifts)
         # Every row carries a weight, so none may fall short of the others.
         record = replace(record, shots=size.rows * size.shots)
-    pubs, order = tagged_pubs(experiment, index, rows, size.shots, adapter.gates)
+    if item.twirl is Twirl.OURS and len(experiment.values) > 1:
+        rows = replace(rows, seed=rng.bytes(8).hex())
+    pubs, order, offsets = tagged_pubs(experiment, index, rows, size.shots, adapter.gates)
     if drawn is not None:
         shifts = tuple(bits.to_hex(bits.pack(drawn.shifts[order])))
         strata, chances = (tuple(column[order].tolist()) for column in drawn[1:])
@@ -122,4 +124,5 @@ def lay_out(
         spectators=len(spectators),
         balanced=item.twirl is Twirl.OURS,
         shots_per_randomization=each,
+        offsets=offsets,
     )

@@ -6,12 +6,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from hashlib import shake_128
 from typing import Any
 
-from qiskit_rem._types import Json
+import numpy as np
+
+from qiskit_rem._types import Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_bit_labels, labels_to_json, moments_of, timed
 from qiskit_rem.mitigation.observables import Term
+from qiskit_rem.outcomes import bits
 
 
 class Twirl(Enum):
@@ -81,11 +85,31 @@ class BranchRecord:
 
 
 @dataclass(frozen=True)
+class Offsets:
+    """Random bits for each point of a sweep, so that the points do not share their masks.
+
+    They come from SHAKE-128 of `seed`, which unlike NumPy's generators is the same for ever. Only
+    the bits in the hexadecimal mask `varied` can be 1.
+    """
+
+    seed: str
+    varied: str
+
+    def draw(self, points: int, width: int) -> tuple[Words, Words]:
+        """Each point's offset, shape (points, words), and a further random number for each."""
+        size = bits.num_words(width) + 1
+        stream = shake_128(self.seed.encode()).digest(8 * size * points)
+        words = np.frombuffer(stream, "<u8").reshape(points, size)
+        return words[:, :-1] & bits.from_hex([self.varied], width), words[:, -1]
+
+
+@dataclass(frozen=True)
 class ExperimentRecord:
     """One circuit's sweep. Row m * `points` + p is point p under mask m.
 
     Masks are hexadecimal. Their lowest bits flip the outcome, which is `registers` joined, and the
-    `spectators` bits above those flip qubits that are not read.
+    `spectators` bits above those flip qubits that are not read. With `offsets`, each point also
+    XORs all masks with a string of its own.
     """
 
     registers: tuple[tuple[str, int], ...]
@@ -102,6 +126,7 @@ class ExperimentRecord:
     warning: str | None = None
     basis: BasisRecord | None = None
     branches: BranchRecord | None = None
+    offsets: Offsets | None = None
 
     @property
     def twirled(self) -> bool:
@@ -111,6 +136,7 @@ class ExperimentRecord:
         data = {**vars(self), **_labels_json(self.qubits), "twirl": self.twirl.value}
         data["doubt"], basis = data.pop("warning"), data.pop("basis")
         data["branches"] = self.branches and self.branches.to_json()
+        data["offsets"] = self.offsets and vars(self.offsets)
         return data | (basis.to_json() if basis else {})
 
     @classmethod
@@ -133,6 +159,7 @@ class ExperimentRecord:
             data["doubt"],
             BasisRecord.from_json(data) if "pub" in data else None,
             BranchRecord.from_json(data["branches"]) if data.get("branches") else None,
+            Offsets(**data["offsets"]) if data.get("offsets") else None,
         )
 
 

@@ -1,7 +1,9 @@
 """The calibration must see the noise that the experiment sees."""
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
@@ -11,6 +13,7 @@ from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_rem as rem
+from tests.support import aer_sampler
 
 ONES = QuantumCircuit(5, 3)
 ONES.x([0, 1, 2])
@@ -66,3 +69,22 @@ def test_a_change_of_noise_brings_a_new_calibration(make, in_place, add):
         pub = estimator.run([(ONES, "IIIZI")]).result()[0]
         assert pub.metadata["calibration_shots"] > 0
         assert pub.data.evs == pytest.approx(-1, abs=4 * pub.data.stds)
+
+
+@pytest.mark.parametrize("shots", [1, 3, 6])
+@pytest.mark.parametrize("steered", [False, True])
+@pytest.mark.filterwarnings("ignore::qiskit_rem.MitigationWarning")
+def test_the_points_of_a_sweep_with_few_shots_have_masks_of_their_own(shots, steered):
+    circuit = QuantumCircuit(3, 3)
+    circuit.ry(Parameter("angle"), 0)
+    circuit.x(1)
+    circuit.measure([0, 1], [0, 1])
+    if steered:
+        with circuit.if_test((circuit.clbits[0], 1)):
+            circuit.z(2)
+    circuit.measure(2, 2)
+    sampler = rem.MitigatedSampler(aer_sampler([(0.01, 0.28)] * 3), seed=1)
+    pub = sampler.run([(circuit, np.full((600, 1), np.pi / 2))], shots=shots).result()[0]
+    # A twirl shrinks each Z by 1 - 0.01 - 0.28, and leaves no offset.
+    found = pub.raw.c.reshape(600 * shots).expectation_values(["IIZ", "IZI", "ZII"])
+    assert found == pytest.approx([0, -0.71, 0.71], abs=3.5 / (600 * shots) ** 0.5)
