@@ -66,7 +66,7 @@ def rows():
             kind,
             "tuning" if kind in TUNED else "held out",
             f"{sum(figure.excess <= 1 for _, figure, _ in found)} of {len(found)}",
-            f"{worst.excess:.1f}" + f" ({name}, {where})" * (worst.excess > 1),
+            f"{worst.excess:.1f}" + (f" ({name}, {where})" if worst.excess > 1 else ""),
             f"{closed[0]:.0%} to {closed[-1]:.0%}" if closed else "",
         )
 

@@ -149,7 +149,7 @@ class Targets:
         ridge = np.append(np.full(len(chosen), _RIDGE), firm)
         wanted = np.append(lacking[chosen], np.zeros(len(held.values)))
         slopes = np.linalg.solve(covariance + np.diag(ridge), wanted)
-        slopes *= min(1.0, np.sqrt(_WEIGHT_VARIANCE / (slopes @ covariance @ slopes + 1e-300)))
+        slopes *= np.sqrt(_WEIGHT_VARIANCE / max(slopes @ covariance @ slopes, _WEIGHT_VARIANCE))
         change = [slopes.astype(np.float32) @ centred(run) for run in runs(len(words))]
         result = weights * np.maximum(1 + np.concatenate(change), 0)
         return np.asarray(result / result.sum())
