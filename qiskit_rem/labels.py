@@ -54,6 +54,11 @@ def is_measurement(name: str) -> bool:
     return name == "measure" or name.startswith("measure_")
 
 
+def resets(name: str) -> bool:
+    """Whether a measurement leaves its qubit in 0."""
+    return name.startswith("measure_reset")
+
+
 def as_label(value: Any) -> Label:
     qubit, name = (
         value if isinstance(value, tuple | list) and len(value) == 2 else (value, "measure")

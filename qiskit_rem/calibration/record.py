@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Json
 from qiskit_rem.arguments import check_choice, check_flag, check_options
+from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.fits.blocks import fit_auto, fit_clusters, fit_full, fit_tpn
 from qiskit_rem.calibration.fits.ctmp import fit_ctmp
 from qiskit_rem.calibration.fits.source import Source, measured_preparation, read_preparation
@@ -38,6 +39,10 @@ _FITS: dict[str, Callable[..., ReadoutModel]] = {
     "ctmp": fit_ctmp,
     "truncated": fit_truncated,
 }
+
+
+# Balanced masks still show each qubit both values when this many others are held in 0.
+_MOST_HELD = 2
 
 
 class Calibration(HasProvenance):
@@ -287,6 +292,27 @@ class Calibration(HasProvenance):
         split = None if self._patterns is None else self._split()
         before = None if earlier is None else earlier._source(earlier.twirled)
         return build_report(self._source(self._twirled), judged, before, split)
+
+    def _with_resting(self, resting: Sequence[Label]) -> "Calibration":
+        """The calibration of an experiment that leaves these qubits in 0.
+
+        Where the state of one changes another's errors, only the shots with it in 0 are kept. That
+        halves them, so it is done for the strongest few.
+        """
+        if not resting or self._twirled:
+            return self
+        at_rest, readings = {self._qubits.index(qubit) for qubit in resting}, self._readings
+        links = [{link.a, link.b} for link in find_links(readings, crosstalk=True) if link.shift]
+        disturbing = [min(pair & at_rest) for pair in links if len(pair & at_rest) == 1]
+        if not (held := list(dict.fromkeys(disturbing))[:_MOST_HELD]):
+            return self
+        kept = readings.select(bits.codes(readings.states, held)[readings.state] == 0)
+        used, state = np.unique(kept.state, return_inverse=True)
+        kept = replace(kept, states=kept.states[used], state=state)
+        whole = Calibration(
+            kept, self._qubits, self._scheme, False, self._provenance, self._patterns
+        )
+        return whole.marginal(q for bit, q in enumerate(self._qubits) if bit not in held)
 
     def _source(self, twirled: bool) -> Source:
         return Source(

@@ -33,7 +33,7 @@ from qiskit_rem.circuits.tags import (
     read_tag,
 )
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, as_bit_labels, as_labels, show, split_label
+from qiskit_rem.labels import Label, as_bit_labels, as_labels, resets, show, split_label
 from qiskit_rem.limits import MAX_EXECUTIONS
 from qiskit_rem.models.provenance import device_name, measures_twice, now
 from qiskit_rem.outcomes import bits
@@ -266,7 +266,7 @@ class CalibrationBuilder:
             measure = self._backend.target.operation_from_name(instruction)
         else:
             measure = Instruction(instruction, 1, 1, [])
-        if self._readings > 1 and instruction.startswith("measure_reset"):
+        if self._readings > 1 and resets(instruction):
             raise cannot_measure_twice(f"Instruction {instruction!r}, which resets,")
         for register in registers:
             circuit.barrier(qubits)

@@ -3,22 +3,26 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import Parameter, ParameterVector, Qubit
+from qiskit.circuit import Clbit, Parameter, ParameterVector, Qubit
 from qiskit.providers import BackendV2
 
 from qiskit_rem.circuits.conditions import rebuild
+from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.circuits.gates import Gates, append_gates
 from qiskit_rem.circuits.measurements import counts_labels
-from qiskit_rem.circuits.timing import IDLE, last_round, measurement_moments, without_ending
+from qiskit_rem.circuits.timing import IDLE, find_ending, measurement_moments
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import is_measurement
+from qiskit_rem.labels import is_measurement, resets
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings
 
 Flip: TypeAlias = Parameter | int
+
+# A window that is padded to whole clock cycles is a little longer than its measurement.
+_LONGEST_WINDOW = 1.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class FlipLayer:
         by_clbit: Flips every measurement into that clbit. Conditions undo the flip, so the bits
             that they read need a plain 0 or 1.
         spectators: Flips that qubit for the last round of measurements, which does not read it.
+            It must not be `busy` then.
         by_place: Flips the measurement at that place in `circuit.data`. Conditions then read its
             result XOR the second entry, whatever the flip is.
     """
@@ -57,34 +62,35 @@ def add_flips(circuit: QuantumCircuit, layer: FlipLayer, gates: Gates) -> Quantu
     undone = {bit: int(flip == 1) for bit, flip in layer.by_clbit.items()}
     if not layer.spectators:
         return _flip_block(circuit, layer, gates, *wires, undone, nested=False)
-    # The last measurements are set apart, so that every qubit is flipped just before them.
-    ending = last_round(circuit)
-    body = _flip_block(circuit, layer, gates, *wires, undone, nested=False, skip=ending.values())
-    places = [place for qubit, place in last_round(body).items() if qubit in ending]
-    result = _widened(without_ending(body, places, layer.spectators), layer.spectators)
-    measurements = {qubit: circuit.data[place] for qubit, place in ending.items()}
-    flips = {
-        qubit: layer.by_clbit.get(circuit.find_bit(instruction.clbits[0]).index, 0)
-        for qubit, instruction in measurements.items()
-    } | dict(layer.spectators)
-    result.barrier(sorted(flips))
+    ending = find_ending(circuit)
+    last = {*ending.places.values(), *ending.barriers}
+    body = _flip_block(circuit, layer, gates, *wires, undone, nested=False, leave_out=last)
+    _widened(body, layer.spectators)
+    flips = dict(layer.spectators)
+    for qubit, place in ending.places.items():
+        flips[qubit] = layer.by_clbit.get(circuit.find_bit(circuit.data[place].clbits[0]).index, 0)
+    # The barriers keep every flip just before the last measurements, however it is scheduled.
+    body.barrier(sorted(flips))
     for qubit, flip in flips.items():
-        append_gates(result, gates.flip(qubit, flip), qubit)
-    result.barrier(sorted(flips))
-    for instruction in measurements.values():
-        result._append(instruction)
-    return result
+        append_gates(body, gates.flip(qubit, flip), qubit)
+    body.barrier(sorted(flips))
+    for place in sorted(last):
+        body._append(circuit.data[place])
+    return body
 
 
 def measure_spectators(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     """A copy that also measures `qubits` at its end, so that a sampler's own twirl flips them."""
-    ending = last_round(circuit)
-    result = _widened(without_ending(circuit, ending.values(), qubits), qubits)
+    ending, result = find_ending(circuit), _widened(circuit.copy_empty_like(), qubits)
     result.add_register(register := unused_register(circuit, "spectators", len(qubits)))
-    result.barrier(sorted({*ending, *qubits}))
-    for place in ending.values():
-        result._append(circuit.data[place])
+    last = {*ending.places.values(), *ending.barriers}
+    for place, instruction in enumerate(circuit.data):
+        if place not in last:
+            result._append(instruction)
+    result.barrier(sorted({*ending.places, *qubits}))
     result.measure(list(qubits), register)
+    for place in sorted(last):
+        result._append(circuit.data[place])
     return result
 
 
@@ -102,12 +108,12 @@ def _flip_block(
     undone: dict[int, int],
     *,
     nested: bool,
-    skip: Collection[int] = (),
+    leave_out: Collection[int] = (),
 ) -> QuantumCircuit:
     """`qubits` and `clbits` number the block's wires. Conditions undo the flips in `undone`."""
     number = dict(zip((*circuit.qubits, *circuit.clbits), (*qubits, *clbits)))
     wires = _Wires(circuit)
-    instructions, after = list(circuit.data), defaultdict(list)
+    instructions, before, after = list(circuit.data), defaultdict(list), defaultdict(list)
     for place, instruction in enumerate(instructions):
         if instruction.is_control_flow():
             on = [
@@ -119,61 +125,85 @@ def _flip_block(
             ]
             operation = rebuild(instruction.operation, blocks, lambda b: undone.get(number[b], 0))
             instructions[place] = instruction.replace(operation=operation)
-        if not is_measurement(instruction.name) or place in skip:
+        if not is_measurement(instruction.name) or place in leave_out:
             continue
         for qubit, clbit in zip(instruction.qubits, instruction.clbits):
             flip = layer.by_clbit.get(number[clbit], 0)
             if not nested and place in layer.by_place:
                 flip, undone[number[clbit]] = layer.by_place[place]
+            elif not nested and wires.is_lost(clbit, place):
+                continue
             sequence = gates.flip(number[qubit], flip)
-            before, behind = wires.around(qubit, place)
-            after[before].append((sequence, qubit))
-            used_again = nested or wires.used_after(qubit, place)
-            if used_again and not instruction.name.startswith("measure_reset"):
-                after[behind].append((sequence, qubit))
+            first, last = wires.window(qubit, place, gates.durations) or (place, place)
+            before[first].append((sequence, qubit))
+            if (nested or wires.used_after(qubit, place)) and not resets(instruction.name):
+                after[last].append((sequence, qubit))
+
     result = circuit.copy_empty_like()
-    for place in range(-1, len(instructions)):
-        if place >= 0:
-            result._append(instructions[place])
+    for place, instruction in enumerate(instructions):
+        if place in leave_out:
+            continue
+        for sequence, qubit in before.get(place, ()):
+            append_gates(result, sequence, qubit)
+        result._append(instruction)
         for sequence, qubit in after.get(place, ()):
             append_gates(result, sequence, qubit)
+        if place in after and instruction.name == "barrier":
+            # Otherwise a late schedule would let the qubits wait before they are flipped back.
+            result._append(instruction)
     return result
 
 
 class _Wires:
-    """The places in `circuit.data` that act on each qubit."""
+    """The places in `circuit.data` that act on each qubit and clbit."""
 
     def __init__(self, circuit: QuantumCircuit) -> None:
-        self._names = [instruction.name for instruction in circuit.data]
-        self._places: dict[Any, list[int]] = defaultdict(list)
+        self._circuit, self._names = circuit, [instruction.name for instruction in circuit.data]
+        self._places: dict[Qubit | Clbit, list[int]] = defaultdict(list)
         for place, instruction in enumerate(circuit.data):
-            for qubit in instruction.qubits:
-                self._places[qubit].append(place)
+            for wire in (*instruction.qubits, *instruction.clbits):
+                self._places[wire].append(place)
         self._moments = measurement_moments(circuit)[1] if "delay" in self._names else {}
+        self._starts: list[float] = []
 
-    def used_after(self, qubit: Any, place: int) -> bool:
+    def used_after(self, qubit: Qubit, place: int) -> bool:
         return any(self._names[p] not in IDLE for p in self._places[qubit] if p > place)
+
+    def is_lost(self, clbit: Clbit, place: int) -> bool:
+        """Whether another measurement overwrites this one before anything reads it."""
+        later = [self._names[p] for p in self._places[clbit] if p > place]
+        return bool(later) and is_measurement(later[0]) and "store" not in self._names
 
     def is_scheduled(self, place: int) -> bool:
         """Whether the circuit has delays, and goes on after this measurement."""
         return bool(self._moments.get(place))
 
-    def barriers(self, qubit: Any, place: int) -> tuple[bool, bool]:
-        """Whether a barrier comes directly before it, and directly after it."""
+    def barriers(self, qubit: Qubit, place: int) -> tuple[int | None, int | None]:
+        """The places of the barriers that come directly before it and directly after it."""
         own = self._places[qubit]
         k = own.index(place)
-        before, behind = ([self._names[p] for p in own[a : a + 1]] for a in (k - 1, k + 1))
-        return before == ["barrier"], behind == ["barrier"]
+        before, behind = (
+            next((p for p in own[a : a + 1] if self._names[p] == "barrier"), None)
+            for a in (k - 1, k + 1)
+        )
+        return before, behind
 
-    def around(self, qubit: Any, place: int) -> tuple[int, int]:
-        """The places after which to flip, and to flip back. The start is -1.
+    def window(self, qubit: Qubit, place: int, durations: Durations) -> tuple[int, int] | None:
+        """The barriers outside which to flip, so that a scheduled window keeps its length.
 
-        Flips go outside the barriers of a scheduled window, so that it keeps its length.
+        That is only safe if the measurement fills the window. Otherwise the qubit would wait in
+        its flipped state, and decay from it.
         """
-        own = [-1, *self._places[qubit]]
-        k = own.index(place)
-        before, behind = self.barriers(qubit, place) if self.is_scheduled(place) else (0, 0)
-        return own[k - 1 - before], own[k + behind]
+        first, last = self.barriers(qubit, place)
+        if not self.is_scheduled(place) or first is None or last is None:
+            return None
+        data = self._circuit.data
+        if set(data[first].qubits) != set(data[last].qubits):
+            return None
+        self._starts = self._starts or durations.before_end(self._circuit)
+        reading = durations.of_gate(self._names[place], (self._circuit.find_bit(qubit).index,))
+        fills = self._starts[first] - self._starts[last] <= _LONGEST_WINDOW * reading
+        return (first, last) if fills else None
 
 
 def stretches_schedule(circuit: QuantumCircuit, clbits: Collection[int]) -> bool:
@@ -184,7 +214,8 @@ def stretches_schedule(circuit: QuantumCircuit, clbits: Collection[int]) -> bool
     for place, instruction in enumerate(circuit.data):
         if wires.is_scheduled(place) and circuit.find_bit(instruction.clbits[0]).index in clbits:
             before, behind = wires.barriers(instruction.qubits[0], place)
-            if not before or (not behind and wires.used_after(instruction.qubits[0], place)):
+            used_again = wires.used_after(instruction.qubits[0], place)
+            if before is None or (behind is None and used_again):
                 return True
     return False
 

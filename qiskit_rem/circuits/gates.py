@@ -11,6 +11,7 @@ from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import RZGate, SXGate, XGate
 
 from qiskit_rem._types import Bits, Floats
+from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.circuits.native import PAULIS, Sweep, find_sweep, shortest, with_angle
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, show, split_label
@@ -43,6 +44,7 @@ class Gates:
     def __init__(self, backend: Any) -> None:
         self._backend = backend
         self._target: Any = getattr(backend, "target", None)
+        self.durations = Durations(self._target)
         self._by_qubit: dict[int, _Basis] = {}
         self._by_names: dict[tuple[str, ...], _Basis] = {}
 

@@ -1,10 +1,11 @@
 """When a circuit's measurements happen, and which of them are final."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
-from qiskit_rem.labels import is_measurement
+from qiskit_rem.labels import is_measurement, resets
 
 IDLE = ("barrier", "delay")
 
@@ -66,32 +67,16 @@ def has_mid_circuit_measurement(circuit: QuantumCircuit) -> bool:
     return circuit.has_control_flow_op() or len(final_measurements(circuit)) < measurements
 
 
-def without_ending(
-    circuit: QuantumCircuit, places: Collection[int], idle_qubits: Collection[int] = ()
-) -> QuantumCircuit:
-    """A copy without the final measurements at `places`, and the delays that follow them.
-
-    The last delays of `idle_qubits` go too, since they only fill the time of those measurements.
-    """
-    ended = {qubit for place in places for qubit in circuit.data[place].qubits}
-    waiting = ended | {circuit.qubits[q] for q in idle_qubits if q < circuit.num_qubits}
-    kept = []
-    for place in reversed(range(len(circuit.data))):
-        instruction = circuit.data[place]
-        trailing = instruction.name in IDLE and waiting.issuperset(instruction.qubits)
-        if instruction.name not in IDLE:
-            waiting -= set(instruction.qubits)
-        if place not in places and not trailing:
-            kept.append(instruction)
-    result = circuit.copy_empty_like()
-    for instruction in reversed(kept):
-        result._append(instruction)
-    return result
-
-
 def without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
-    while places := final_measurements(circuit):
-        circuit = without_ending(circuit, places)
+    """A copy that keeps all else, and also a measurement that resets its qubit."""
+    while places := {
+        place for place in final_measurements(circuit) if not resets(circuit.data[place].name)
+    }:
+        shorter = circuit.copy_empty_like()
+        for place, instruction in enumerate(circuit.data):
+            if place not in places:
+                shorter._append(instruction)
+        circuit = shorter
     return circuit
 
 
@@ -106,11 +91,40 @@ def active_qubits(circuit: QuantumCircuit) -> list[int]:
     return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
 
 
-def last_round(circuit: QuantumCircuit) -> dict[int, int]:
-    """The final measurements that happen last of all: each one's place in `data`, by qubit."""
-    moments = measurement_moments(circuit)[1]
-    return {
-        circuit.find_bit(circuit.data[place].qubits[0]).index: place
-        for place in sorted(final_measurements(circuit))
-        if not moments[place]
-    }
+class Ending(NamedTuple):
+    """The measurements that end a circuit. A barrier just before them changes no timing.
+
+    Attributes:
+        places: Each one's place in `data`, by qubit. Only barriers follow it.
+        barriers: The places of the barriers after which nothing happens.
+        busy: The other qubits that may still be in use, or in a delay, during these measurements.
+            Flipping one would make the measurements wait for it.
+    """
+
+    places: dict[int, int]
+    barriers: list[int]
+    busy: set[int]
+
+
+def find_ending(circuit: QuantumCircuit) -> Ending:
+    places, barriers, busy = dict[int, int](), list[int](), set[int]()
+    # Going backwards: the wires that are used later, and those on which the ending waits.
+    used, awaited = set[object](), set[object]()
+    for place in reversed(range(len(circuit.data))):
+        instruction = circuit.data[place]
+        wires = {*instruction.qubits, *instruction.clbits}
+        if instruction.name == "store":
+            wires = set(circuit.clbits)
+        last = used.isdisjoint(wires)
+        if last and instruction.name == "barrier":
+            barriers.append(place)
+            continue
+        if last and is_measurement(instruction.name):
+            places[circuit.find_bit(instruction.qubits[0]).index] = place
+            awaited |= wires
+        elif awaited.isdisjoint(wires):
+            busy.update(circuit.find_bit(qubit).index for qubit in instruction.qubits)
+        else:
+            awaited |= wires
+        used |= wires
+    return Ending(dict(reversed(places.items())), barriers[::-1], busy)

@@ -30,7 +30,7 @@ class CalibrationSpec:
 
 def fit_model(calibration: Calibration, record: ModelRecord) -> ReadoutModel:
     """The model that `record` describes. Its preparation errors are listed by physical qubit."""
-    preparation = record.preparation_error
+    calibration, preparation = calibration._with_resting(record.resting), record.preparation_error
     if isinstance(preparation, list):
         given = dict(preparation)
         preparation = [given.get(split_label(label)[0], 0.0) for label in calibration.qubits]
@@ -57,7 +57,7 @@ class CachedCalibration:
         own = [part for job in jobs if (part := job.calibration_part()).pubs]
         self._retry: tuple[SamplerAdapter, list[PlannedJob], RunOptions] | None
         self._retry = adapter.snapshot(), own, options
-        self._models: dict[tuple[str, bool], ReadoutModel] = {}
+        self._models: dict[tuple[object, ...], ReadoutModel] = {}
         self._lock = Lock()
 
     def wait(self, deadline: Deadline) -> None:
@@ -78,7 +78,7 @@ class CachedCalibration:
     def model(self, record: ModelRecord) -> ReadoutModel:
         calibration = self.calibration()
         with self._lock:
-            if (key := (record.fit, record.twirled)) not in self._models:
+            if (key := (record.fit, record.twirled, *record.resting)) not in self._models:
                 self._models[key] = fit_model(calibration, record)
             return self._models[key]
 

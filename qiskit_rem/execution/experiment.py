@@ -19,7 +19,7 @@ from qiskit_rem.circuits.measurements import Measurements
 from qiskit_rem.circuits.returned import TaggedResult
 from qiskit_rem.circuits.steering import SteeringMeasurement
 from qiskit_rem.circuits.tags import TAG_KEY, Tag, TaggedPub
-from qiskit_rem.circuits.timing import active_qubits
+from qiskit_rem.circuits.timing import Ending, active_qubits, find_ending
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.manifest import BasisRecord, ExperimentRecord, JobManifest, Offsets, Twirl
 from qiskit_rem.labels import Label, select, split_label
@@ -60,6 +60,15 @@ class Experiment:
     @cached_property
     def active(self) -> list[int]:
         return active_qubits(self.circuit)
+
+    @cached_property
+    def ending(self) -> Ending:
+        return find_ending(self.circuit)
+
+    def can_flip(self, qubit: int) -> bool:
+        """Whether a qubit that the last measurements do not read can be flipped for them."""
+        places, _, busy = self.ending
+        return bool(places) and qubit not in places and qubit not in busy
 
     def record(self, twirl: Twirl, model: int) -> ExperimentRecord:
         """Its record, for one row per point."""

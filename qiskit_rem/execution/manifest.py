@@ -3,7 +3,7 @@
 `docs/files.md` describes that JSON. A field that format 1 lacks takes its default here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from hashlib import shake_128
@@ -168,7 +168,8 @@ class ModelRecord:
     """How to find a model: it is `model`, or is fitted from the calibration in this job.
 
     With `job_id`, that calibration is in another job. `too_large` marks a model that could not
-    travel. `masks` is the number of flip patterns behind it, or 0 if that is unknown.
+    travel. `masks` is the number of flip patterns behind it, or 0 if that is unknown. The
+    experiment leaves the `resting` qubits in 0, although the calibration flips them.
     """
 
     twirled: bool
@@ -178,6 +179,7 @@ class ModelRecord:
     too_large: bool = False
     job_id: str | None = None
     masks: int = 0
+    resting: Sequence[int] = ()
 
     @property
     def in_this_job(self) -> bool:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -72,6 +72,16 @@ class Planned:
     warnings: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class _Need:
+    """The model that an experiment needs. Experiments with equal needs share one."""
+
+    source: ReadoutModel | CachedCalibration | None = field(compare=False)
+    identity: int  # of the source, since comparing two models takes long
+    twirled: bool
+    resting: tuple[int, ...]
+
+
 class JobPlanner:
     """Plans one request. `cached` are the calibrations that are young enough, oldest first."""
 
@@ -101,21 +111,21 @@ class JobPlanner:
         lacking = [k for k, source in enumerate(reused) if source is None]
         qubits, shots, earlier = self._new_calibration(lacking, twirls)
 
-        keys = [(source, twirl is not Twirl.NONE) for source, twirl in zip(reused, twirls)]
-        distinct = list(
-            {(id(source), twirled): (source, twirled) for source, twirled in keys}.values()
-        )
-        numbers = {(id(source), twirled): k for k, (source, twirled) in enumerate(distinct)}
+        needs = [
+            self._need(experiment, twirl, source, qubits)
+            for experiment, twirl, source in zip(self._experiments, twirls, reused)
+        ]
+        distinct = list(dict.fromkeys(needs))
         items = [
-            self._arrange(experiment, twirl, source, numbers[id(source), twirled], qubits)
-            for experiment, twirl, (source, twirled) in zip(self._experiments, twirls, keys)
+            self._arrange(experiment, twirl, need.source, distinct.index(need), qubits)
+            for experiment, twirl, need in zip(self._experiments, twirls, needs)
         ]
         work, records, new = self._lay_out(items, lacking, qubits, shots, earlier)
         manifest = replace(
             self._request.manifest,
             experiments=tuple(records),
             models=tuple(
-                self._model_record(k, *pair, items, new) for k, pair in enumerate(distinct)
+                self._model_record(k, need, items, new) for k, need in enumerate(distinct)
             ),
             seed=int(self._rng.integers(2**53)),
             backend=self._adapter.name,
@@ -134,7 +144,7 @@ class JobPlanner:
             plan_of(jobs, max(overheads, default=1.0)),
             jobs,
             manifest,
-            tuple(source for source, _ in distinct),
+            tuple(need.source for need in distinct),
             new,
             RunOptions(own_twirl=self._own_twirl, dry_run=self._request.dry_run),
             tuple(self._warnings(items)),
@@ -222,6 +232,19 @@ class JobPlanner:
             return earlier.spec.qubits, shots - earlier.spec.shots, earlier
         labels = (q for pair in pairs for q in twirling.qubits_to_calibrate(*pair, self._adapter))
         return tuple(dict.fromkeys(labels)), shots, None
+
+    def _need(
+        self,
+        experiment: Experiment,
+        twirl: Twirl,
+        source: ReadoutModel | CachedCalibration | None,
+        new_qubits: Sequence[Label],
+    ) -> _Need:
+        resting: tuple[int, ...] = ()
+        if self._adapter.crosstalk and not isinstance(source, ReadoutModel):
+            calibrated = new_qubits if source is None else source.spec.qubits
+            resting = twirling.resting_qubits(experiment, calibrated)
+        return _Need(source, id(source), twirl is not Twirl.NONE, resting)
 
     def _arrange(
         self,
@@ -335,15 +358,15 @@ class JobPlanner:
     def _model_record(
         self,
         number: int,
-        source: ReadoutModel | CachedCalibration | None,
-        twirled: bool,
+        need: _Need,
         items: Sequence[Arranged],
         new: CalibrationSpec | None,
     ) -> ModelRecord:
         """How another process finds the model."""
-        preparation = self._settings.preparation_error
+        source, twirled, preparation = need.source, need.twirled, self._settings.preparation_error
         fit = self._request.fit if twirled and preparation is None else "auto"
-        record = ModelRecord(twirled, "tpn" if self._adapter.independent else fit, preparation)
+        fit = "tpn" if self._adapter.independent else fit
+        record = ModelRecord(twirled, fit, preparation, resting=need.resting)
         if source is None:
             return replace(record, masks=new.masks if new else 0)
         if isinstance(source, CachedCalibration):

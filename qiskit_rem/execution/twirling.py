@@ -6,7 +6,6 @@ import numpy as np
 
 from qiskit_rem._types import Bits
 from qiskit_rem.calibration.masks import balanced_masks
-from qiskit_rem.circuits.timing import last_round
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.execution.experiment import Experiment
@@ -66,14 +65,13 @@ def choose_twirl(
 def qubits_to_calibrate(
     experiment: Experiment, twirl: Twirl, adapter: SamplerAdapter
 ) -> list[Label]:
-    """The measured qubits, and for a twirl all others in use, since their states matter too."""
+    """The measured qubits, and for a twirl the others in use that it can flip as well."""
     labels = list(dict.fromkeys(experiment.measured))
     if twirl is Twirl.NONE or not adapter.crosstalk:
         return labels
     read = {split_label(label)[0] for label in labels}
-    return labels + [
-        q for q in experiment.active if q not in read and adapter.gates.can_calibrate(q)
-    ]
+    others = [q for q in experiment.active if q not in read and experiment.can_flip(q)]
+    return labels + [qubit for qubit in others if adapter.gates.can_calibrate(qubit)]
 
 
 def averaged_qubits(model: ReadoutModel, experiment: Experiment) -> list[Label]:
@@ -88,10 +86,16 @@ def spectators(
     experiment: Experiment, calibrated: Collection[Label], adapter: SamplerAdapter
 ) -> list[int]:
     """The qubits that the calibration flips but the experiment's last measurements leave out."""
-    if not adapter.crosstalk or not (ending := last_round(experiment.circuit)):
+    if not adapter.crosstalk:
         return []
-    qubits = {split_label(label)[0] for label in calibrated} - set(ending)
-    return sorted(qubit for qubit in qubits if adapter.gates.can_calibrate(qubit))
+    qubits = sorted({split_label(label)[0] for label in calibrated})
+    return [q for q in qubits if experiment.can_flip(q) and adapter.gates.can_calibrate(q)]
+
+
+def resting_qubits(experiment: Experiment, calibrated: Collection[Label]) -> tuple[int, ...]:
+    """The qubits that the calibration flips, but that wait in 0 while the experiment is read."""
+    waiting = experiment.ending.busy - set(experiment.active)
+    return tuple(sorted(q for q in waiting if q in calibrated))
 
 
 def mask_number(experiment: Experiment, extra: int, adapter: SamplerAdapter) -> int:

@@ -137,8 +137,8 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     ) -> MitigatedJob:
         """Check the PUBs and submit them, with a calibration if one is needed.
 
-        Final measurements are dropped, also where barriers or delays follow them. A measurement
-        stays if a later gate uses its qubit or a condition reads its bit.
+        Final measurements are dropped, and all delays are kept. A measurement stays if it resets
+        its qubit, if a later gate uses that qubit, or if a condition reads its bit.
 
         Args:
             pubs: Tuples of a circuit and observables, with optional parameter values and precision.
@@ -215,13 +215,20 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         measured.add_register(register := unused_register(circuit, "basis", len(basis)))
         for qubit, letter in basis.items():
             append_gates(measured, gates.rotation(qubit, letter), qubit)
-        measured.barrier(list(basis))
+        # The state is read once it is complete. That also lets the unread qubits be flipped.
+        measured.barrier(sorted({*basis, *_ending_in_a_gate(circuit)}))
         measured.measure(list(basis), register)
         measurements = read_measurements(measured)
         registers = read_registers(measured, measurements)[-1:]
         steering = steering_measurements(measured, measurements) if self._correct_branches else ()
         shape = (len(values),)
         return Experiment(measured, values, shots, measurements, registers, shape, record, steering)
+
+
+def _ending_in_a_gate(circuit: QuantumCircuit) -> list[int]:
+    """The qubits in use, but for those whose last delay may only fill the time of a readout."""
+    last = {q: step.name for step in circuit.data if step.name != "barrier" for q in step.qubits}
+    return [circuit.find_bit(qubit).index for qubit, name in last.items() if name != "delay"]
 
 
 def _terms(experiment: Experiment) -> list[Term]:

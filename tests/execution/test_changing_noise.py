@@ -49,7 +49,9 @@ def test_both_jobs_on_a_new_generic_backend_have_its_noise():
 
 
 def flip_before(noise, chance):
-    noise.add_quantum_error(pauli_error([("I", 1 - chance), ("X", chance)]), "measure", [1])
+    noise.add_quantum_error(
+        pauli_error([("I", 1 - chance), ("X", chance)]), "measure", [1], warnings=False
+    )
 
 
 def misreading(noise, chance):
@@ -62,7 +64,7 @@ def misreading(noise, chance):
 def test_a_change_of_noise_brings_a_new_calibration(make, in_place, add):
     backend, noise = make(), NoiseModel()
     estimator = rem.MitigatedEstimator(backend, seed=1)
-    for chance in (0.02, 0.1, 0.2):
+    for chance in (0.02, 0.06, 0.15):
         noise = noise if in_place else NoiseModel()
         add(noise, chance)
         backend.set_options(noise_model=noise)
@@ -86,5 +88,5 @@ def test_the_points_of_a_sweep_with_few_shots_have_masks_of_their_own(shots, ste
     sampler = rem.MitigatedSampler(aer_sampler([(0.01, 0.28)] * 3), seed=1)
     pub = sampler.run([(circuit, np.full((600, 1), np.pi / 2))], shots=shots).result()[0]
     # A twirl shrinks each Z by 1 - 0.01 - 0.28, and leaves no offset.
-    found = pub.raw.c.reshape(600 * shots).expectation_values(["IIZ", "IZI", "ZII"])
+    found = 1 - 2 * pub.raw.c.to_bool_array("little").mean(axis=(0, 1))
     assert found == pytest.approx([0, -0.71, 0.71], abs=3.5 / (600 * shots) ** 0.5)
