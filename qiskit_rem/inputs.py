@@ -5,13 +5,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.result import ProbDistribution, QuasiDistribution
 
 from qiskit_rem.circuits.measurements import counts_labels
-from qiskit_rem.errors import warn
-from qiskit_rem.labels import Label, as_bit_labels, moments_of
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.labels import Label, as_bit_labels, moments_of, show, timed
 from qiskit_rem.models.base import ReadoutModel, check_model
-from qiskit_rem.models.suitability import depends_on_twirl
+from qiskit_rem.models.suitability import depends_on_twirl, untranspiled_warnings
 from qiskit_rem.outcomes.facts import Facts, facts_of, refuse_mitigated
 
 QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
@@ -24,10 +23,7 @@ class Inputs(NamedTuple):
     labels: tuple[Label | None, ...]
 
 
-def read_inputs(
-    counts: Any, model: ReadoutModel, qubits: QubitsLike, *, needs_shots: bool = False
-) -> Inputs:
-    """`needs_shots` says that an error bar will depend on the number of shots."""
+def read_inputs(counts: Any, model: ReadoutModel, qubits: QubitsLike) -> Inputs:
     model, facts = check_model(model), facts_of(counts)
     refuse_mitigated(facts)
     labels = _labels(model, qubits, facts)
@@ -44,27 +40,24 @@ def read_inputs(
             "the measurements. If it did, pass `model.twirl()`. If not, pass the PUB's BitArray. "
             "`mitigate_result` on the whole result finds out by itself."
         )
-    if (
-        needs_shots
-        and isinstance(counts, QuasiDistribution | ProbDistribution)
-        and not counts.shots
-    ):
-        warn("This distribution has no `shots`, so the error bar is that of one shot. Set them.")
     return Inputs(model, labels)
 
 
 def _labels(model: ReadoutModel, qubits: QubitsLike, facts: Facts) -> tuple[Label | None, ...]:
     if qubits is None:
-        known = facts.qubits is not None and set(facts.qubits) <= {None, *model.qubits}
-        return facts.qubits if known and facts.qubits else model.qubits
+        return facts.qubits or model.qubits
     if isinstance(qubits, QuantumCircuit):
         measurements = counts_labels(qubits)
         if measurements.warning:
             warn(measurements.warning)
+        if facts.qubits is None:
+            warn(*untranspiled_warnings(qubits, model))
+        check_same_qubits(measurements.labels, facts.qubits, "The circuit")
         return as_bit_labels(measurements.labels)
     labels = as_bit_labels(qubits)
-    if facts.qubits is not None and labels == facts.qubits:
-        return facts.qubits
+    check_same_qubits(labels, facts.qubits, "`qubits`")
+    if facts.qubits is not None:
+        return timed(labels, moments_of(facts.qubits))
     read = [label for label in labels if label is not None]
     if len(set(read)) < len(read) and moments_of(labels) is None:
         repeated = {label for label in read if read.count(label) > 1}
@@ -75,6 +68,20 @@ def _labels(model: ReadoutModel, qubits: QubitsLike, facts: Facts) -> tuple[Labe
                 "bits. Pass the circuit as `qubits` to pair them by time."
             )
     return labels
+
+
+def check_same_qubits(
+    given: Sequence[Label | None], recorded: Sequence[Label | None] | None, source: str
+) -> None:
+    """Refuse qubits that contradict those which the data record. None leaves a bit raw."""
+    if recorded is None or (
+        len(given) == len(recorded) and all(a in (None, b) for a, b in zip(given, recorded))
+    ):
+        return
+    raise MitigationError(
+        f"{source} says that the bits were read from qubits {show(given)}, but the data record "
+        f"qubits {show(recorded)}. Leave that argument out, or pass the circuit that ran."
+    )
 
 
 def is_one_per_item(qubits: Any) -> bool:

@@ -31,10 +31,18 @@ from qiskit_rem.mitigation.observables import (
 from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import CountsLike, Outcomes, as_bit_array, read_counts, read_strings
+from qiskit_rem.outcomes.counts import (
+    CountsLike,
+    Outcomes,
+    as_bit_array,
+    read_counted,
+    read_counts,
+    read_strings,
+)
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.estimate import Estimate
-from qiskit_rem.outcomes.facts import facts_of, mark
+from qiskit_rem.outcomes.facts import facts_of
+from qiskit_rem.outcomes.marked import mark
 
 
 def mitigate(
@@ -43,6 +51,7 @@ def mitigate(
     qubits: QubitsLike = None,
     *,
     method: str = "auto",
+    shots: int | None = None,
     **options: Any,
 ) -> Distribution:
     """Estimate the true distribution p from the observed one, y = A p.
@@ -80,6 +89,7 @@ def mitigate(
             bit as it is. The circuit that ran may stand in for the list. The default is the qubits
             that a wrapper's raw shots remember, or else ``model.qubits``.
         method: One of the names above.
+        shots: The number of shots behind ``counts``, if it holds probabilities or percentages.
         **options: The method's options.
 
     Returns:
@@ -96,7 +106,8 @@ def mitigate(
     """
     (model, labels), options = read_inputs(counts, model, qubits), check_method(method, options)
     model._refuse_dead(labels)
-    result, warnings = run_method(read_counts(counts, len(labels)), model, labels, method, options)
+    outcomes = read_counts(counts, len(labels), shots)
+    result, warnings = run_method(outcomes, model, labels, method, options)
     warn(*warnings)
     return result
 
@@ -107,6 +118,7 @@ def mitigate_batch(
     qubits: QubitsLike | Sequence[QubitsLike] = None,
     *,
     method: str = "auto",
+    shots: int | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> list[Distribution]:
@@ -117,6 +129,7 @@ def mitigate_batch(
         model: As for :func:`mitigate`.
         qubits: As for :func:`mitigate`, or a list with one such entry per item of ``counts``.
         method: As for :func:`mitigate`.
+        shots: As for :func:`mitigate`, for each item.
         executor: Where to do the work, such as a process pool or a Dask client's
             ``get_executor()``. It does not change the results.
         **options: The method's options.
@@ -150,7 +163,7 @@ def mitigate_batch(
     for group, members in groups.items():
         suited, labels = known[group]
         suited._refuse_dead(labels)
-        batch = [read_counts(items[k], len(labels)) for k in members]
+        batch = [read_counts(items[k], len(labels), shots) for k in members]
         found, warnings = run_batch(batch, suited, labels, method, options, executor)
         results.update(zip(members, found))
         warn(*warnings)
@@ -176,6 +189,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
 ) -> list[Estimate]: ...
@@ -186,6 +200,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
 ) -> Estimate: ...
@@ -195,6 +210,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
 ) -> Estimate | list[Estimate]:
@@ -211,6 +227,7 @@ def expectation_value(
             or bitstrings with weights, or a function of the bitstring. Or pass a list of these.
         model: As for :func:`mitigate`.
         qubits: As for :func:`mitigate`.
+        shots: As for :func:`mitigate`. Probabilities without it draw a warning.
         samples: Sample the sum about this many times, even where it could be exact.
         seed: For the sampling.
 
@@ -226,8 +243,8 @@ def expectation_value(
     >>> rem.expectation_value({"0": 200, "1": 800}, "Z", model)
     <Estimate -1 +/- 0.036 (raw -0.6)>
     """
-    inputs = read_inputs(counts, model, qubits, needs_shots=True)
-    outcomes = read_counts(counts, len(inputs.labels))
+    inputs = read_inputs(counts, model, qubits)
+    outcomes = read_counted(counts, len(inputs.labels), shots)
     samples = None if samples is None else check_integer("samples", samples)
     if is_observable_list(observable):
         return [_estimate(outcomes, one, inputs, samples, seed) for one in observable]
@@ -262,6 +279,7 @@ def probability(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
     order: int | None = None,
@@ -276,6 +294,7 @@ def probability(
         bitstring: With bit 0 rightmost, or as an integer.
         model: As for :func:`mitigate`.
         qubits: As for :func:`mitigate`.
+        shots: As for :func:`expectation_value`.
         samples: As for :func:`expectation_value`.
         seed: As for :func:`expectation_value`.
         order: Use the perturbative series of this order instead, on the strings within that many
@@ -294,8 +313,9 @@ def probability(
     >>> rem.probability({"0": 200, "1": 800}, "1", model)
     <Estimate 1 +/- 0.018 (raw 0.8)>
     """
-    model, labels = inputs = read_inputs(counts, model, qubits, needs_shots=True)
-    target, outcomes = read_strings([bitstring], len(labels)), read_counts(counts, len(labels))
+    model, labels = inputs = read_inputs(counts, model, qubits)
+    target = read_strings([bitstring], len(labels))
+    outcomes = read_counted(counts, len(labels), shots)
     samples = None if samples is None else check_integer("samples", samples)
     model._refuse_dead(labels)
     channel = model._channel(labels)

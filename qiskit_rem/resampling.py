@@ -15,7 +15,7 @@ from qiskit_rem.mitigation.distributions.batch import check_executor, in_pieces
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import CountsLike, Outcomes, read_counts
+from qiskit_rem.outcomes.counts import CountsLike, Outcomes, read_counted, read_counts
 from qiskit_rem.outcomes.intervals import Intervals
 from qiskit_rem.work import map_tasks
 
@@ -26,6 +26,7 @@ def bootstrap(
     qubits: QubitsLike = None,
     *,
     method: str = "auto",
+    shots: int | None = None,
     resamples: int = 200,
     confidence: float = 0.95,
     top: int = 4096,
@@ -41,10 +42,11 @@ def bootstrap(
     such bias.
 
     Args:
-        counts: As for :func:`mitigate`. They must be numbers of shots, and not probabilities.
+        counts: As for :func:`mitigate`.
         model: As for :func:`mitigate`. A model that was given exact rates adds no noise.
         qubits: As for :func:`mitigate`.
         method: As for :func:`mitigate`.
+        shots: As for :func:`expectation_value`.
         resamples: How often to draw and mitigate again.
         confidence: The share of the resamples that an interval holds.
         top: Intervals are found for this many of the likeliest strings.
@@ -64,15 +66,17 @@ def bootstrap(
     >>> round(found.distribution["1"], 2), round(found.std_errors["1"], 2)
     (0.5, 0.02)
     """
-    inputs = read_inputs(counts, model, qubits, needs_shots=True)
+    inputs = read_inputs(counts, model, qubits)
     options, executor = check_method(method, options), check_executor(executor)
     count, top = check_integer("resamples", resamples, 2), check_integer("top", top)
     tail = (1 - check_number("confidence", confidence, below=1)) / 2
     seeds = make_rng(seed).integers(2**63, size=count).tolist()
     inputs.model._refuse_dead(inputs.labels)
-    outcomes = read_counts(counts, len(inputs.labels))
-    if outcomes.counts.sum() < 2:
-        raise MitigationError("A bootstrap needs counts of shots, but these sum to less than two.")
+    if read_counts(counts, len(inputs.labels), shots).counts.sum() < 2:
+        raise MitigationError(
+            "A bootstrap needs at least two shots. For probabilities, pass `shots`."
+        )
+    outcomes = read_counted(counts, len(inputs.labels), shots)
     estimate, warnings = run_method(outcomes, *inputs, method, options)
     warn(*warnings)
 

@@ -29,7 +29,7 @@ from qiskit_rem.labels import Label, as_labels, labels_to_json, show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import HasProvenance, Provenance, read_time
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import CountsLike, read_counts, read_strings
+from qiskit_rem.outcomes.counts import CountsLike, read_counted, read_strings
 
 _FITS: dict[str, Callable[..., ReadoutModel]] = {
     "auto": fit_auto,
@@ -82,6 +82,7 @@ class Calibration(HasProvenance):
         counts: Mapping[Any, CountsLike],
         qubits: Iterable[Label] | None = None,
         *,
+        shots: int | None = None,
         twirled: bool = False,
         backend_name: str | None = None,
         timestamp: datetime | str | None = None,
@@ -92,6 +93,7 @@ class Calibration(HasProvenance):
         Args:
             counts: ``{prepared: {observed: count}}``, with bit 0 rightmost in every string.
             qubits: The physical qubits, bit 0 first. The default is 0, 1, 2 and so on.
+            shots: The shots of each prepared state, if ``counts`` holds probabilities.
             twirled: Whether the sampler twirled these measurements and undid the flips.
             backend_name: The device, so that using the model on another one draws a warning.
             timestamp: When the counts were taken, so that an old model draws a warning.
@@ -112,7 +114,7 @@ class Calibration(HasProvenance):
             qubits = range(len(first.replace(" ", "")))
         labels = as_labels(qubits)
         states = read_strings(list(counts), len(labels))
-        columns = [read_counts(column, len(labels)) for column in counts.values()]
+        columns = [read_counted(column, len(labels), shots) for column in counts.values()]
         readings = Readings.merge(
             states,
             np.repeat(np.arange(len(states)), [len(column.counts) for column in columns]),

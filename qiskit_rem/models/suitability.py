@@ -3,12 +3,15 @@
 from datetime import datetime
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.labels import split_label
 from qiskit_rem.models.base import ReadoutModel
 
 # Devices are recalibrated about daily.
 DEFAULT_MODEL_AGE = 24 * 3600.0
+_IBM_GATES = ("id", "x", "sx", "rz", "rx", "cx", "cz", "ecr", "rzz", "u1", "u2", "u3")
 
 
 def match_twirling(model: ReadoutModel, twirled: bool, reason: str) -> ReadoutModel:
@@ -49,3 +52,20 @@ def provenance_warnings(
             "errors drift. Calibrate again, or raise `max_age`."
         )
     return found
+
+
+def untranspiled_warnings(circuit: QuantumCircuit, model: ReadoutModel) -> list[str]:
+    """A transpiled circuit has a layout, or at least the width and the gates of its device."""
+    device = model.backend_name
+    if circuit.layout is not None or not device or device.startswith("aer_simulator"):
+        return []
+    narrow = circuit.num_qubits <= max(split_label(label)[0] for label in model.qubits)
+    foreign = device.startswith(("ibm", "fake_")) and any(
+        step.is_standard_gate() and step.name not in _IBM_GATES for step in circuit.data
+    )
+    if not (narrow or foreign):
+        return []
+    return [
+        f"Circuit {circuit.name!r} does not seem to be transpiled for {device!r}, so its qubits "
+        "may not be the physical ones. Pass the circuit that ran, or a list of the qubits."
+    ]

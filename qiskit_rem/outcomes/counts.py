@@ -10,12 +10,17 @@ from qiskit.primitives import BitArray, PubResult
 from qiskit.result import Counts, ProbDistribution, QuasiDistribution
 
 from qiskit_rem._types import Array, Floats, Words
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.arguments import check_integer
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.outcomes import bits
 
 CountsLike: TypeAlias = Mapping[Any, float] | BitArray | PubResult | Array
 
 _WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circuit that was run."
+
+
+# Rounded percentages can sum to a little more than 100.
+_MOST_PERCENT = 105
 
 
 class Outcomes(NamedTuple):
@@ -26,14 +31,44 @@ class Outcomes(NamedTuple):
     width: int
 
 
-def read_counts(data: CountsLike, width: int) -> Outcomes:
+def read_counts(data: CountsLike, width: int, shots: int | None = None) -> Outcomes:
     """Read counts that should be `width` bits wide, leaving out strings seen zero times.
 
     The strings come in numerical order, so the order of a dict's keys changes no rounding error
-    and no seeded draw.
+    and no seeded draw. With `shots`, the values may be probabilities or percentages.
     """
-    if not isinstance(data, dict | Mapping):
-        return _read_shots(data, width)
+    found = _read_mapping(data, width) if isinstance(data, Mapping) else _read_shots(data, width)
+    if shots is None:
+        return found
+    total = float(found.counts.sum())
+    if abs(check_integer("shots", shots) - total) > 0.5 and _are_whole_counts(data, total):
+        raise MitigationError(f"shots is {shots}, but the counts hold {total:.0f} shots.")
+    return found._replace(counts=(found.counts * (shots / total)).round(6))
+
+
+def read_counted(data: CountsLike, width: int, shots: int | None) -> Outcomes:
+    """As `read_counts`, for an error bar, which depends on the true number of shots."""
+    found = read_counts(data, width, shots)
+    total = float(found.counts.sum())
+    if shots is None and isinstance(data, Mapping) and not getattr(data, "shots", None):
+        whole = all(isinstance(value, Integral) for value in data.values())
+        fractional = bool((found.counts % 1).any())
+        if not whole and total <= _MOST_PERCENT and (fractional or total in (1, 100)):
+            warn(
+                f"These values sum to {total:.4g} and seem to be probabilities or percentages. "
+                f"The error bar treats them as {total:.4g} shots. Pass the true number as `shots`."
+            )
+    return found
+
+
+def _are_whole_counts(data: CountsLike, total: float) -> bool:
+    """Integers that sum to 1 or to 100 may also be a probability or percentages."""
+    if not isinstance(data, Mapping):
+        return True
+    return total not in (1, 100) and all(isinstance(value, Integral) for value in data.values())
+
+
+def _read_mapping(data: Mapping[Any, float], width: int) -> Outcomes:
     if isinstance(data, Counts) and data.memory_slots is None and data.int_raw is not None:
         # Built from hex or integers with no width, so its string keys are not padded.
         data = data.int_outcomes()

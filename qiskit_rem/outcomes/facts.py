@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qiskit.primitives import BitArray, PubResult
+from qiskit.primitives import PubResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
@@ -12,7 +12,8 @@ from qiskit_rem.labels import Label, as_bit_labels, labels_to_json, moments_of, 
 
 # In a PUB's metadata as plain JSON, which survives pickling and IBM's encoder.
 FACTS_KEY = "qiskit_rem"
-_ATTRIBUTE = "_qiskit_rem_facts"
+# On shots and counts.
+ATTRIBUTE = "_qiskit_rem_facts"
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,10 @@ def option(owner: Any, path: str) -> Any:
     return owner
 
 
-def mark(array: BitArray, facts: Facts) -> BitArray:
-    """Let one register's shots remember. Slices and other copies of them forget."""
-    setattr(array, _ATTRIBUTE, facts)
-    return array
-
-
 def facts_of(data: Any) -> Facts:
     """From counts in any form."""
     if not isinstance(data, PubResult):
-        return getattr(data, _ATTRIBUTE, _UNKNOWN)
+        return getattr(data, ATTRIBUTE, _UNKNOWN)
     metadata = data.metadata
     if isinstance(own := metadata.get(FACTS_KEY), Mapping):
         qubits = timed(as_bit_labels(own["qubits"]), own["moments"])

@@ -9,7 +9,8 @@ from qiskit.primitives import BitArray, DataBin
 from qiskit_rem._types import Words
 from qiskit_rem.labels import select
 from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.facts import Facts, mark
+from qiskit_rem.outcomes.facts import Facts
+from qiskit_rem.outcomes.marked import mark
 
 
 def to_data(
@@ -29,5 +30,6 @@ def to_data(
         words = flat if size == width else bits.take(flat, own)
         arrays[name] = bits.to_bit_array(words, size, (*shape, shots.shape[1]))
         if facts is not None:
-            mark(arrays[name], replace(facts, qubits=facts.qubits and select(facts.qubits, own)))
+            qubits = facts.qubits and select(facts.qubits, own)
+            arrays[name] = mark(arrays[name], replace(facts, qubits=qubits))
     return DataBin(**arrays, shape=shape)

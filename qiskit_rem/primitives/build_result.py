@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
-from qiskit.primitives import PrimitiveResult, SamplerPubResult
+from qiskit.primitives import PrimitiveResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.circuits.returned import TaggedResult, run_times
@@ -22,6 +22,7 @@ from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, provenance_warnings
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.facts import FACTS_KEY, Facts
+from qiskit_rem.outcomes.marked import MarkedPubResult
 from qiskit_rem.outcomes.registers import to_data
 from qiskit_rem.primitives.estimates import estimate_pub
 from qiskit_rem.primitives.results import MitigatedPubResult
@@ -34,9 +35,13 @@ _DRY_RUN = "This was a dry run. Its numbers are mock data, and its calibration i
 def raw_result(manifest: JobManifest, results: Sequence[TaggedResult]) -> PrimitiveResult:
     pubs = []
     for record, shots, metadata, _ in read_experiments(manifest, results):
+        if record.branches:
+            # The other rows took wrong branches on purpose.
+            shots = shots[:, np.resize(record.branches.strata, shots.shape[1]) == 0]
+            metadata["shots"] = shots.shape[1]
         facts = Facts(False, record.twirled, record.qubits)
         data = to_data(record.registers, record.shape, shots, facts)
-        pubs.append(SamplerPubResult(data, {**metadata, FACTS_KEY: facts.to_json()}))
+        pubs.append(MarkedPubResult(data, {**metadata, FACTS_KEY: facts.to_json()}))
     return PrimitiveResult(pubs, {"version": 2})
 
 

@@ -127,7 +127,8 @@ class MitigatedJob(BasePrimitiveJob):
         """Wait for the job, and return its shots with the flips undone but not mitigated.
 
         Returns:
-            One ``SamplerPubResult`` per PUB, or for an estimator one per measurement basis.
+            One ``SamplerPubResult`` per PUB, or for an estimator one per measurement basis. With
+            ``correct_branches``, it leaves out the shots whose conditions were altered.
         """
         return raw_result(self._manifest, self._submission.results(is_experiment))
 

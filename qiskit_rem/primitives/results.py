@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from qiskit.primitives import DataBin, PubResult, SamplerPubResult
+from qiskit.primitives import DataBin, PubResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.distribution import Distribution
+from qiskit_rem.outcomes.marked import MarkedPubResult
 
 
-class MitigatedPubResult(SamplerPubResult):
+class MitigatedPubResult(MarkedPubResult):
     """One PUB's result from a sampler. ``data.<register>`` is a ``BitArray`` of mitigated shots.
 
     Those shots are the mitigated probabilities, rounded to whole counts and shuffled. Averages
@@ -42,7 +43,11 @@ class MitigatedPubResult(SamplerPubResult):
 
     @property
     def model(self) -> ReadoutModel:
-        """The model that was used."""
+        """The model that was used. If it has just this PUB's qubits, they are in its bit order."""
+        labels = [label for label in self._qubits if label is not None]
+        same = len(labels) == self._model.num_qubits and set(labels) == set(self._model.qubits)
+        if same and tuple(labels) != self._model.qubits:
+            self._model = self._model.marginal(labels)
         return self._model
 
     @property

@@ -1,5 +1,6 @@
 """Mitigating a job that has already run."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -23,6 +24,8 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.execution.calibration_cache import fit_model
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
+from qiskit_rem.inputs import check_same_qubits
+from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.decode import model_from_json
@@ -32,6 +35,7 @@ from qiskit_rem.models.suitability import (
     depends_on_twirl,
     match_twirling,
     provenance_warnings,
+    untranspiled_warnings,
 )
 from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
@@ -97,6 +101,10 @@ def mitigate_result(
         results = [replace(r, tag=read_tag(c.metadata)) for r, c in zip(results, given)]
     if (manifest := _own_manifest(results)) is None:
         manifest, results = _plain_manifest(results, given, model, twirled)
+    elif manifest.estimates is None and len(given) == len(manifest.experiments):
+        for circuit, record in zip(given, manifest.experiments):
+            if read_tag(circuit.metadata) is None:
+                check_same_qubits(_labels(circuit), record.qubits, f"Circuit {circuit.name!r}")
     if manifest.estimates is not None and (method or options):
         raise MitigationError("An estimator's job takes no method or options.")
     if method or options:
@@ -170,6 +178,8 @@ def _plain_manifest(
     if not circuits and all(facts_of(result.pub).qubits for result in results):
         circuits = [None] * len(results)
     jobs = list({id(result.job): result.job for result in results}.values())
+    if circuits and model is not None:
+        _check_given(circuits, results, jobs, model)
     circuits = circuits or [circuit for job in jobs for circuit in _circuits_of(job)]
     if model is None or len(circuits) != len(results):
         raise MitigationError(
@@ -193,6 +203,31 @@ def _plain_manifest(
     )
     tags = (Tag(0, record.points, number) for number, record in enumerate(records))
     return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]
+
+
+def _labels(circuit: QuantumCircuit) -> tuple[Label | None, ...]:
+    """The qubit behind each bit of the circuit's registers, joined."""
+    measurements = read_measurements(circuit)
+    registers = read_registers(circuit, measurements)
+    return tuple(measurements.labels[clbit] for _, clbits in registers for clbit in clbits)
+
+
+def _check_given(
+    circuits: Sequence[QuantumCircuit | None],
+    results: Sequence[TaggedResult],
+    jobs: Sequence[Any],
+    model: ReadoutModel,
+) -> None:
+    """Compare the circuits that the user passed with what the shots or the jobs record."""
+    recorded = [facts_of(result.pub).qubits for result in results]
+    # Passing circuits is also the remedy for a job whose own cannot be fetched or read.
+    with contextlib.suppress(Exception):
+        if None in recorded and (ran := [_labels(c) for job in jobs for c in _circuits_of(job)]):
+            recorded = list(ran)
+    for circuit, qubits in zip(circuits, recorded) if len(circuits) == len(recorded) else ():
+        if circuit is not None:
+            check_same_qubits(_labels(circuit), qubits, f"Circuit {circuit.name!r}")
+            warn(*untranspiled_warnings(circuit, model) if qubits is None else ())
 
 
 def _backend_name(job: Any) -> str | None:

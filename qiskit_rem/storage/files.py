@@ -130,7 +130,7 @@ def load(path: Any) -> Any:
             return job_from_zip(data)
         if (text := decode(data)).lstrip().startswith(("{", "[")):
             return _read_json(parse_json(text), file)
-        return read_ibm_csv(text)
+        return read_ibm_csv(text, file.name)
     except MitigationError as error:
         raise MitigationError(f"Cannot load {str(file)!r}. {error}") from None
 

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+from datetime import datetime
 
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, make_label, show, split_label
@@ -15,6 +16,8 @@ _RATES = ("Prob meas1 prep0", "Prob meas0 prep1")
 _MEAN = "Readout assignment error"
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _OTHER_MEASUREMENT = re.compile(r"measure(?:_|(?=\d))(\w+?)error(?:\(?%\)?)?", re.ASCII)
+_DEVICE = re.compile(r"(ibmq?_[a-z0-9_]+?)_calibrations", re.IGNORECASE)
+_TIME = re.compile(r"(\d{4}-\d\d-\d\d)T(\d\d)\D?(\d\d)\D?(\d\d)", re.ASCII)
 _NO = ("no", "false", "0")
 _BLANK = ("", "-", "n/a", "na", "nan", "none", "null", "undefined")
 
@@ -29,7 +32,17 @@ def _name(cell: str) -> str:
     return re.sub("[^a-z0-9%]", "", _plain(cell))
 
 
-def read_ibm_csv(text: str) -> TensorProductModel:
+def _origin(file_name: str) -> Provenance:
+    """The table holds no device or time, but the name under which IBM offers it does."""
+    device, time = _DEVICE.search(file_name), _TIME.search(file_name)
+    try:
+        taken = time and datetime.fromisoformat("{}T{}:{}:{}Z".format(*time.groups()))
+    except ValueError:
+        taken = None
+    return Provenance(device[1].lower() if device else None, taken if device else None)
+
+
+def read_ibm_csv(text: str, file_name: str) -> TensorProductModel:
     header, rows = _find_table(text)
     names = [_name(cell) for cell in header]
 
@@ -103,7 +116,7 @@ def read_ibm_csv(text: str) -> TensorProductModel:
         warn(f"The table marks qubits {show(faulty)} as not operational, so the model lacks them.")
     qubits = sorted(rates, key=lambda label: split_label(label)[::-1])
     return TensorProductModel._build(
-        as_labels(qubits), [rate_matrix(*rates[q]) for q in qubits], Provenance()
+        as_labels(qubits), [rate_matrix(*rates[q]) for q in qubits], _origin(file_name)
     )
 
 

@@ -15,14 +15,18 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import Distribution
-from qiskit_rem.outcomes.facts import Facts, facts_of, mark
+from qiskit_rem.outcomes.facts import FACTS_KEY, Facts, facts_of
+from qiskit_rem.outcomes.marked import MarkedPubResult, mark
 from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
 from qiskit_rem.storage.arrays import Unpacker, array_to_text
 
 
 def _bit_array(array: Any, num_bits: int, facts: Facts) -> BitArray:
-    result = BitArray(array, num_bits)
-    return result if facts == Facts() else mark(result, facts)
+    return mark(BitArray(array, num_bits), facts)
+
+
+def _sampler_pub(data: DataBin, metadata: Json) -> SamplerPubResult:
+    return (MarkedPubResult if FACTS_KEY in metadata else SamplerPubResult)(data, metadata)
 
 
 def _distribution(words: Any, values: Any, num_bits: int, *rest: Any) -> Distribution:
@@ -50,7 +54,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
         lambda v: (v.data, v.metadata, v.model, v.qubits),
         MitigatedEstimatorPubResult,
     ),
-    "sampler_pub": (SamplerPubResult, lambda v: (v.data, v.metadata), SamplerPubResult),
+    "sampler_pub": (SamplerPubResult, lambda v: (v.data, v.metadata), _sampler_pub),
     "pub": (PubResult, lambda v: (v.data, v.metadata), PubResult),
     "data": (DataBin, lambda v: (v.shape, dict(v.items())), lambda s, f: DataBin(**f, shape=s)),
     "bit_array": (BitArray, lambda v: (v.array, v.num_bits, facts_of(v)), _bit_array),

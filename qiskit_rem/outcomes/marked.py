@@ -1,0 +1,85 @@
+"""Qiskit's containers of shots, in forms that pass their `Facts` on to whatever is taken out."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from qiskit.primitives import BitArray, SamplerPubResult
+
+from qiskit_rem.labels import moments_of, select, timed
+from qiskit_rem.outcomes.facts import ATTRIBUTE, Facts, facts_of
+
+_Holder = TypeVar("_Holder")
+Location = int | tuple[int, ...] | None
+
+
+def _with_facts(holder: _Holder, facts: Facts) -> _Holder:
+    setattr(holder, ATTRIBUTE, facts)
+    return holder
+
+
+def mark(array: BitArray, facts: Facts) -> BitArray:
+    """The same shots, which now remember `facts`."""
+    if facts == Facts():
+        return array
+    return _with_facts(MarkedBitArray(array.array, array.num_bits), facts)
+
+
+class MarkedCounts(dict[Any, int]):
+    """A dict of counts that can hold facts."""
+
+    def copy(self) -> "MarkedCounts":
+        return _with_facts(MarkedCounts(self), facts_of(self))
+
+
+class MarkedStrings(list[str]):
+    """A list of one bitstring per shot that can hold facts."""
+
+
+class MarkedBitArray(BitArray):
+    """Each method is Qiskit's own, and marks what it returns."""
+
+    def __getitem__(self, indices: Any) -> BitArray:
+        return mark(super().__getitem__(indices), facts_of(self))
+
+    def reshape(self, *shape: Any) -> BitArray:
+        return mark(super().reshape(*shape), facts_of(self))
+
+    def transpose(self, *axes: Any) -> BitArray:
+        return mark(super().transpose(*axes), facts_of(self))
+
+    def slice_shots(self, indices: int | Sequence[int]) -> BitArray:
+        return mark(super().slice_shots(indices), facts_of(self))
+
+    def postselect(self, indices: Any, selection: Any) -> BitArray:
+        return mark(super().postselect(indices, selection), facts_of(self))
+
+    def slice_bits(self, indices: int | Sequence[int]) -> BitArray:
+        sliced, facts = super().slice_bits(indices), facts_of(self)
+        qubits = facts.qubits and select(facts.qubits, np.ravel(indices).tolist())
+        return mark(sliced, replace(facts, qubits=qubits))
+
+    def get_counts(self, loc: Location = None) -> dict[str, int]:
+        return _with_facts(MarkedCounts(super().get_counts(loc)), facts_of(self))
+
+    def get_int_counts(self, loc: Location = None) -> dict[int, int]:
+        return _with_facts(MarkedCounts(super().get_int_counts(loc)), facts_of(self))
+
+    def get_bitstrings(self, loc: Location = None) -> list[str]:
+        return _with_facts(MarkedStrings(super().get_bitstrings(loc)), facts_of(self))
+
+
+class MarkedPubResult(SamplerPubResult):
+    __slots__ = ()
+
+    def join_data(self, names: Iterable[str] | None = None) -> BitArray:
+        """Join registers as Qiskit does. The shots still remember how they were taken."""
+        chosen = list(self.data if names is None else names)
+        joined = super().join_data(chosen)
+        parts = [facts_of(self.data[name]).qubits or () for name in chosen]
+        labels = [label for part in parts for label in part]
+        moments = [moment for part in parts for moment in moments_of(part) or ()]
+        qubits = timed(labels, moments if len(moments) == len(labels) else None)
+        known = len(labels) == joined.num_bits
+        return mark(joined, replace(facts_of(self), qubits=qubits if known else None))
