@@ -5,6 +5,7 @@ MAX_WIDTH = 4096
 MAX_QUBIT_INDEX = 100_000
 MAX_MATRIX_BITS = 13  # 512 MiB
 MAX_VECTOR_BITS = 26  # 512 MiB
+MAX_TABLE_BITS = 22  # 32 MiB, for a vector that is one of many, or is transformed often
 # These two keep the tables of states and of candidate strings under about 1 GB.
 MAX_CALIBRATION_STATES = 2**16
 MAX_SUPPORT = 2**24

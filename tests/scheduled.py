@@ -27,7 +27,7 @@ def schedule(circuit):
 
 
 class ScheduledDevice(BaseSamplerV2):
-    """`read(qubit, states, rng)` misreads one qubit, given the true states, shape (shots, width)."""
+    """`read(qubit, states, rng)` misreads a qubit, given true states of shape (shots, width)."""
 
     def __init__(self, width, seed, read=lambda qubit, states, rng: states[:, qubit]):
         self.width, self.read, self.rng = width, read, np.random.default_rng(seed)

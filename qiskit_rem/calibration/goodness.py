@@ -29,7 +29,8 @@ class Goodness(NamedTuple):
 def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
     """Test the rates that the model predicts against the data.
 
-    The model is simulated on the same states, with a fixed seed. The rates of single and joint
+    The model is simulated on the same states, with a fixed seed and with any preparation
+    error that was taken out of it. The rates of single and joint
     errors of every pair are compared, with Bonferroni's correction: by prepared state, or over
     all states for a twirled model.
     """
@@ -41,7 +42,11 @@ def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
     total = min(4 * shots.sum(), _SIMULATED_SHOTS, _SIMULATED_BITS / readings.width)
     state = np.repeat(np.arange(len(shots)), np.ceil(shots * total / shots.sum()).astype(np.int64))
     prepared = bits.unpack(readings.states, readings.width)[state]
-    observed = bits.pack(model._channel(model.qubits).corrupt(prepared, np.random.default_rng(0)))
+    rng = np.random.default_rng(0)
+    if starts := model._wrong_starts(range(readings.width)):
+        from_zero, from_one = np.transpose(starts)[:2]
+        prepared ^= rng.random(prepared.shape) < np.where(prepared, from_one, from_zero)
+    observed = bits.pack(model._channel(model.qubits).corrupt(prepared, rng))
     simulated = Readings.merge(readings.states, state, observed, None, readings.width)
 
     seen, predicted = _features(readings, model.twirled), _features(simulated, model.twirled)

@@ -29,8 +29,7 @@ class PreparationSplit:
         std_error: The standard error of that.
         misreadings: Shape (n, 2): P(1|0) and P(0|1) of the first reading, without wrong starts.
         flips: Shape (n, 2): the chance of going from 0 to 1, and from 1 to 0, between readings.
-        variance_ratio: Shape (n, 3): the variance of P(1|0), of P(0|1) and of their mean once
-            `error` is taken out, over the variance of the same rate as first read.
+        covariances: Shape (n, 2): that of `error` with P(1|0), and with P(0|1), as first read.
         excited: Whether the qubit goes from 0 to 1 between readings significantly often.
     """
 
@@ -38,7 +37,7 @@ class PreparationSplit:
     std_error: Floats
     misreadings: Floats
     flips: Floats
-    variance_ratio: Floats
+    covariances: Floats
     excited: Array
 
 
@@ -112,21 +111,13 @@ def split_errors(patterns: Floats) -> PreparationSplit:
     slope[:, 0], slope[:, 1] = (1 - error) / starts, -error / starts
     by_shot = np.einsum("nk,nkl,nlsy->nsy", slope, covariance, scores)
 
-    def variance(influence: Floats) -> Floats:
-        centred = influence - (influence * chance).sum(axis=2, keepdims=True)
-        return np.asarray((centred**2 * chance * shots).sum(axis=(1, 2)))
-
-    # How one shot moves the share of first readings that are wrong, for each prepared value.
+    # Each shot moves the error by `by_shot`, and its prepared value's first rate by 1 / shots.
+    by_shot -= (by_shot * chance).sum(axis=2, keepdims=True)
     wrong = (np.arange(size) & 1) ^ np.arange(2)[:, None]
-    first = [wrong * (np.arange(2) == value)[:, None] / shots for value in (0, 1)]
-    contrast = (1 - (wrong * chance).sum(axis=(1, 2)))[:, None, None]
+    covariances = (by_shot * wrong * chance).sum(axis=2)
+    std_error = np.sqrt((by_shot**2 * chance * shots).sum(axis=(1, 2)))
     scale = 1 / (1 - 2 * np.minimum(error, 0.45))
-    ratios = [
-        scale**2 * variance(rate - contrast * scale[:, None, None] * by_shot) / variance(rate)
-        for rate in (*first, (first[0] + first[1]) / 2)
-    ]
     seen = (wrong * patterns / shots).sum(axis=2)
     misreadings = np.maximum(seen - (error * scale * (1 - seen.sum(axis=1)))[:, None], 0)
     excited = parameters[:, 4] ** 2 > _EXCITED_SIGMAS**2 * covariance[:, 4, 4]
-    std_error, flips = np.sqrt(variance(by_shot)), parameters[:, 4:]
-    return PreparationSplit(error, std_error, misreadings, flips, np.column_stack(ratios), excited)
+    return PreparationSplit(error, std_error, misreadings, parameters[:, 4:], covariances, excited)

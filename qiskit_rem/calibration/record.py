@@ -28,6 +28,7 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, labels_to_json, show
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import HasProvenance, Provenance, read_time
+from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, read_counted, read_strings
 
@@ -257,11 +258,11 @@ class Calibration(HasProvenance):
                 "The sampler twirled this calibration, so it holds only the bit-flip average. "
                 "Pass twirled=True, or calibrate with the sampler's own twirling off."
             )
-        split = None
+        starts = []
         if isinstance(preparation_error, str) and preparation_error == "measured":
-            split = self._split()
-            preparation: Floats | None = measured_preparation(split, self._qubits)
+            starts = measured_preparation(self._split(), self._qubits)
         elif (preparation := read_preparation(preparation_error, self._qubits)) is not None:
+            starts = [WrongStart(*rates) for rates in preparation.tolist()]
             ceilings = wilson_interval(*self._readings.single_counts)
             excess = preparation - ceilings[..., 1] > 2 * (ceilings[..., 1] - ceilings[..., 0])
             if too_large := [self._qubits[k] for k in np.flatnonzero(excess.any(axis=1))]:
@@ -269,9 +270,8 @@ class Calibration(HasProvenance):
                     f"preparation_error exceeds the whole error seen on qubits {show(too_large)}, "
                     "so their readout is taken as perfect. Check the rates."
                 )
-        ratios = None if split is None else split.variance_ratio
-        source = self._source(twirled)._replace(preparation=preparation, variance_ratio=ratios)
-        return fit(source, **options)
+        provenance = replace(self._provenance, wrong_starts=tuple(zip(self._qubits, starts)))
+        return fit(self._source(twirled)._replace(provenance=provenance), **options)
 
     def report(
         self, model: ReadoutModel | None = None, *, earlier: "Calibration | None" = None

@@ -28,7 +28,7 @@ from qiskit_rem.execution.packing import (
 from qiskit_rem.execution.plan import JobPlan, plan_of
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
-from qiskit_rem.labels import Label
+from qiskit_rem.labels import Label, split_label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
 from qiskit_rem.models.suitability import match_twirling, provenance_warnings
@@ -162,6 +162,12 @@ class JobPlanner:
         if not all(len(experiment.values) for experiment in self._experiments):
             raise MitigationError("A PUB's sweep is empty. Give it at least one set of values.")
         self._adapter.check([e.circuit for e in self._experiments], self._request.dry_run)
+        highest = max((split_label(q)[0] for e in self._experiments for q in e.measured), default=0)
+        if (listed := self._settings.listed_qubits) is not None and listed <= highest:
+            raise MitigationError(
+                f"preparation_error lists physical qubits 0 to {listed - 1}, but qubit {highest} "
+                "is measured. Pass a dict that maps each physical qubit to its rate."
+            )
         if self._settings.readings > 1 and self._adapter.measures_once:
             raise cannot_measure_twice(self._adapter.name or type(self._adapter.sampler).__name__)
 

@@ -21,7 +21,10 @@ DEFAULT_REUSE_SECONDS = 3600.0
 
 @dataclass(frozen=True)
 class Settings:
-    """`preparation_error` is None, "measured", a rate, or a list of [qubit, rates]."""
+    """`preparation_error` is None, "measured", a rate, or a list of [qubit, rates].
+
+    If the user gave it as a list by physical qubit, `listed_qubits` is the length of that list.
+    """
 
     model: ReadoutModel | None
     twirl: bool | str
@@ -29,6 +32,7 @@ class Settings:
     max_age: float
     max_executions: int | None
     preparation_error: Any
+    listed_qubits: int | None
 
     @property
     def readings(self) -> int:
@@ -64,7 +68,9 @@ def read_settings(
         )
     model = None if model is None else check_model(model)
     preparation = _portable_preparation(preparation_error)
-    return Settings(model, twirl, calibration_shots, max_age, max_executions, preparation)
+    is_list = isinstance(preparation, list) and not isinstance(preparation_error, Mapping)
+    listed = len(preparation) if is_list else None
+    return Settings(model, twirl, calibration_shots, max_age, max_executions, preparation, listed)
 
 
 def _portable_preparation(value: Any) -> Any:

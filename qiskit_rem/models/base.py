@@ -13,6 +13,7 @@ from qiskit_rem.labels import Label, as_labels, labels_to_json, moments_of, roun
 from qiskit_rem.models.channel import Channel, Part, perfect_part
 from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
 from qiskit_rem.models.provenance import HasProvenance, Provenance
+from qiskit_rem.models.wrong_starts import WrongStart
 
 _Model = TypeVar("_Model", bound="ReadoutModel")
 Block = tuple[tuple[int, ...], Factor]
@@ -199,12 +200,18 @@ class ReadoutModel(HasProvenance):
 
     def _resample(self: _Model, rng: np.random.Generator) -> _Model:
         """The model as another calibration of the same size might have given it."""
-        blocks = [(positions, factor.resample(rng)) for positions, factor in self._blocks]
+        blocks = [(at, factor.resample(rng, self._wrong_starts(at))) for at, factor in self._blocks]
         return type(self)(self._qubits, blocks, self._twirled, self._provenance)
 
     def _variance(self, gradients: Mapping[int, Floats]) -> float:
         """The calibration's share of a variance, from gradients by each factor's parameters."""
-        return sum(self._blocks[k][1].variance(gradient) for k, gradient in gradients.items())
+        blocks = ((*self._blocks[k], gradient) for k, gradient in gradients.items())
+        return sum(factor.variance(g, self._wrong_starts(at)) for at, factor, g in blocks)
+
+    def _wrong_starts(self, positions: Iterable[int]) -> list[WrongStart]:
+        """The preparation errors that were taken out at these positions, or none at all."""
+        known = dict(self._provenance.wrong_starts)
+        return [known.get(self._qubits[p], WrongStart(0, 0)) for p in positions] if known else []
 
     def _to_json(self) -> Json:
         return {

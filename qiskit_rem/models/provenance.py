@@ -8,6 +8,7 @@ from typing import Any
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_label, labels_to_json
+from qiskit_rem.models.wrong_starts import WrongStart
 
 
 def now() -> datetime:
@@ -62,7 +63,8 @@ class Provenance:
     """Each field is None where it is unknown.
 
     `masks` gives, for each qubit, the flips of a twirled calibration as text, one character per
-    mask. A twirled experiment must flip the same qubits, measured or not.
+    mask. A twirled experiment must flip the same qubits, measured or not. `wrong_starts` gives each
+    qubit's preparation error, where that was taken out of a model.
     """
 
     backend_name: str | None = None
@@ -70,6 +72,7 @@ class Provenance:
     job_id: str | None = None
     shots: int | None = None
     masks: tuple[tuple[Label, str], ...] = field(default=(), repr=False)
+    wrong_starts: tuple[tuple[Label, WrongStart], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         for name in ("backend_name", "job_id"):
@@ -81,7 +84,9 @@ class Provenance:
         return len(self.masks[0][1]) if self.masks else 0
 
     def to_json(self) -> Json:
+        starts = [[*labels_to_json([label]), *start] for label, start in self.wrong_starts]
         return {
+            **({"wrong_starts": starts} if starts else {}),
             "backend_name": self.backend_name,
             "timestamp": self.timestamp and self.timestamp.isoformat(),
             "job_id": self.job_id,
@@ -96,7 +101,14 @@ class Provenance:
         if any(not re.fullmatch(f"[01]{{{len(masks[0][1])}}}", flips) for _, flips in masks):
             raise ValueError("the masks are not bitstrings of one length")
         shots = None if data["shots"] is None else int(data["shots"])
-        return cls(data["backend_name"], read_time(data["timestamp"]), data["job_id"], shots, masks)
+        starts = tuple(
+            (as_label(label), WrongStart(*map(float, numbers)))
+            for label, *numbers in data.get("wrong_starts", ())
+        )
+        if not all(min(s[:3]) >= 0 and max(map(abs, s)) < 0.5 for _, s in starts):
+            raise ValueError("a preparation error is out of range")
+        time = read_time(data["timestamp"])
+        return cls(data["backend_name"], time, data["job_id"], shots, masks, starts)
 
 
 class HasProvenance:

@@ -33,7 +33,7 @@ from qiskit_rem.storage.text import (
     read_file,
 )
 
-VERSION = 2
+VERSION = 3
 
 
 def save(
@@ -62,13 +62,15 @@ def save(
     ...     rem.load(pathlib.Path(folder, "model.json")) == model
     True
     """
-    # What the first version can hold is still written in it, so that older releases can read it.
+    # What an earlier version can hold is still written in it, so that older releases can read it.
     if isinstance(item, Calibration):
         content = {"version": 1 if item.readings == 1 else 2, "calibration": item._to_json()}
     elif isinstance(item, ReadoutModel):
-        content = {"version": 1, "model": item._to_json()}
+        content = {"version": 3 if item._provenance.wrong_starts else 1, "model": item._to_json()}
     elif isinstance(item, PrimitiveResult | PubResult | Distribution):
-        content = {"version": 2, "result": result_to_json(item)}
+        result = result_to_json(item)
+        newest = any("wrong_starts" in model["provenance"] for model in result["models"])
+        content = {"version": 3 if newest else 2, "result": result}
     else:
         advice = " Save its `result()`." if hasattr(item, "result") else ""
         raise MitigationError(

@@ -127,7 +127,7 @@ def _fit_factor(source: Source, group: Sequence[int]) -> Factor:
     if source.preparation is None:
         return DenseFactor(sampled, shots)
     corrected = _stochastic(source.remove_preparation(sampled, group))
-    return DenseFactor(corrected, shots / source.noise_factor(group), sampled)
+    return DenseFactor(corrected, shots, sampled)
 
 
 def _fit_syndromes(source: Source, group: Sequence[int]) -> Factor:
@@ -153,7 +153,6 @@ def _fit_syndromes(source: Source, group: Sequence[int]) -> Factor:
             f"qubits, got {len(group)}. Fit 'auto', 'tpn' or 'clusters'."
         )
     corrected = source.remove_preparation(factor.vector()[None], group)
-    shots /= float(source.noise_factor(group)[0])
     return SyndromeFactor.from_vector(_stochastic(corrected.T)[:, 0], shots, factor.vector())
 
 

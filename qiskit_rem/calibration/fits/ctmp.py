@@ -1,8 +1,8 @@
 """CTMP rates from the logarithms of two-qubit response matrices (Bravyi, Sec. V)."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,6 +111,13 @@ def _allowed(pairs: Any, qubits: tuple[Label, ...]) -> Ints:
     return np.triu(allowed, 1)
 
 
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """Gauss's nodes on [0, 1], shape (nodes, 1, 1), and weights. They suffice for a dead qubit."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    return (nodes[:, None, None] + 1) / 2, weights / 2
+
+
 class _Influence(NamedTuple):
     """How one clean shot in each cell of a window's table moves the rates `indices`."""
 
@@ -183,38 +190,59 @@ class _GroupFit:
 
     def _covariance(self, readings: Readings, influences: list[_Influence], size: int) -> Floats:
         covariance, step = np.zeros((size, size)), _CHUNK_ENTRIES // size
+        follows, own_noise = self._preparation_noise(readings)
+        covariance[: 2 * self._size, : 2 * self._size] = np.kron(
+            np.diag(own_noise), np.ones((2, 2))
+        )
         for start in range(0, len(readings.counts), step):
             piece = readings.select(slice(start, start + step))
             moves = np.zeros((size, len(piece.counts)))
             for k, (indices, by_cell) in enumerate(influences):
                 cells, clean = self._cells(piece, k)
                 moves[indices] += by_cell[:, cells] * clean
+            for bit in np.flatnonzero(follows.any(axis=1)).tolist():
+                moves[2 * bit : 2 * bit + 2] += follows[bit, piece.cells([bit])]
             moves *= np.sqrt(piece.counts)
             covariance += moves @ moves.T
         return covariance
 
-    def _logarithm(self, sampled: Floats, positions: Sequence[int]) -> tuple[Floats, Floats]:
-        """log A, and its derivative [i, j, k, l] of entry (i, j) by A[k, l]."""
-        from scipy.linalg import logm
+    def _preparation_noise(self, readings: Readings) -> tuple[Floats, Floats]:
+        """A measured preparation error e lowers both single rates of its qubit by de / (1 - 2 e).
 
+        Returns how one shot in each cell of a qubit's table moves them in that way, shape
+        (size, 4), and the variance that comes from the later readings, shape (size,).
+        """
+        if not (starts := self._source.provenance.wrong_starts):
+            return np.zeros((self._size, 4)), np.zeros(self._size)
+        table = np.array([starts[position][1] for position in self._group])
+        scale, variance, covariances = -1 / (1 - 2 * table[:, 0]), table[:, 2], table[:, 3:]
+        errors, shots = readings.single_counts
+        rates = errors / shots
+        per_error = covariances / np.maximum(rates * (1 - rates), 1 / shots)
+        by_cell = per_error[:, None] * (1 - np.eye(2) - rates[:, None])  # [bit, read, prepared]
+        left = np.maximum(variance - (per_error * shots * covariances).sum(axis=1), 0)
+        return scale[:, None] * by_cell.reshape(-1, 4), scale**2 * left
+
+    def _logarithm(self, sampled: Floats, positions: Sequence[int]) -> tuple[Floats, Floats]:
+        """log A, and the derivative [i, j, k, l] of its entry (i, j) by sampled[k, l]."""
         identity = np.eye(len(sampled))
-        matrix = self._source._replace(twirled=False).remove_preparation(sampled, positions)
+        undo = self._source._replace(twirled=False).remove_preparation(identity, positions)
+        matrix = sampled @ undo
         if np.linalg.det(matrix) < 1e-9:
             # A dead qubit's matrix is singular, and this keeps its rates finite.
             matrix = 0.999 * matrix + 0.001 * identity
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            generator = logm(matrix)
-        if not np.isfinite(generator).all() or np.abs(np.imag(generator)).max() > 1e-6:
+        eigenvalues = np.linalg.eigvals(matrix)
+        if (eigenvalues.real[np.abs(eigenvalues.imag) < 1e-9] <= 0).any():
             qubits = show(self._source.qubits[position] for position in positions)
             raise MitigationError(
                 f"The errors of qubits {qubits} are too large for any CTMP rates. Fit 'clusters'."
             )
-        # d log A = integral over t in [0, 1] of R dA R, with R = (t A + 1 - t)^-1.
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        times = (nodes[:, None, None] + 1) / 2
+        # With R = (t A + 1 - t)^-1, log A integrates (A - 1) R over t from 0 to 1, and d log A
+        # integrates R dA R. SciPy's logm issues warnings, which no thread can safely silence.
+        times, weights = _quadrature()
         resolvents = np.linalg.inv(times * matrix + (1 - times) * identity)
-        return np.real(generator), np.einsum("t,tik,tlj->ijkl", weights / 2, resolvents, resolvents)
+        generator = (matrix - identity) @ np.tensordot(weights, resolvents, 1)
+        return generator, np.einsum("t,tik,tlj->ijkl", weights, resolvents, undo @ resolvents)
 
     def _clip(self, rates: Floats) -> Floats:
         """Raise negative pair rates to zero, at the cost of single rates so that totals stay."""

@@ -12,6 +12,7 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_label, show
 from qiskit_rem.models.provenance import Provenance
 from qiskit_rem.models.tensor_product import rate_matrix
+from qiskit_rem.models.wrong_starts import WrongStart
 
 
 class Source(NamedTuple):
@@ -23,21 +24,12 @@ class Source(NamedTuple):
     provenance: Provenance
     averaged: bool  # the readings were twirled as they were taken
     twirled: bool  # the model is to be
-    preparation: Floats | None = None  # (n, 2): the chance that preparing 0, or 1, gave the other
-    variance_ratio: Floats | None = None  # as in `PreparationSplit`, where that was measured
 
-    def noise_factor(self, positions: Sequence[int]) -> Floats:
-        """By how much a measured preparation error scales the variance of a block's rates.
-
-        There is one factor for each prepared state of the block, or just one if it is twirled.
-        """
-        if self.variance_ratio is None:
-            return np.ones(1)
-        own = self.variance_ratio[list(positions)]
-        if self.twirled:
-            return np.asarray(own[:, 2].mean(keepdims=True))
-        values = (np.arange(1 << len(own))[:, None] >> np.arange(len(own))) & 1
-        return np.asarray(own[np.arange(len(own)), values].mean(axis=1))
+    @property
+    def preparation(self) -> Floats | None:
+        """Shape (n, 2): the chance that preparing 0, or 1, gave the other, if it is taken out."""
+        starts = self.provenance.wrong_starts
+        return np.array([start[:2] for _, start in starts]) if starts else None
 
     def undetermined(self, what: str, positions: Sequence[int], schemes: str) -> MitigationError:
         qubits = show(self.qubits[position] for position in positions)
@@ -48,17 +40,17 @@ class Source(NamedTuple):
 
     def remove_preparation(self, rows: Floats, positions: Sequence[int]) -> Floats:
         """The measured matrix is A P, with P the preparation's own noise. Returns rows P^-1."""
-        if self.preparation is None:
+        if (preparation := self.preparation) is None:
             return rows
         for position in positions:
-            rates = self.preparation[position]
+            rates = preparation[position]
             matrix = rate_matrix(*(np.full(2, rates.mean()) if self.twirled else rates))
             product = rows.reshape(len(rows), -1, 2) @ np.linalg.inv(matrix)
             rows = product.swapaxes(1, 2).reshape(len(rows), -1)
         return rows
 
 
-def measured_preparation(split: PreparationSplit, qubits: tuple[Label, ...]) -> Floats:
+def measured_preparation(split: PreparationSplit, qubits: tuple[Label, ...]) -> list[WrongStart]:
     """An X gate carries a wrong start over to the state 1. The cap is for dead qubits."""
     if split.excited.any():
         warn(
@@ -67,7 +59,9 @@ def measured_preparation(split: PreparationSplit, qubits: tuple[Label, ...]) -> 
             "If a measurement also excites them before it reads them, that is taken for a wrong "
             "start, and each such qubit can shrink an observable by twice that share."
         )
-    return np.minimum(split.error, 0.45)[:, None].repeat(2, axis=1)
+    errors, variances = np.minimum(split.error, 0.45), np.minimum(split.std_error, 0.45) ** 2
+    table = np.column_stack([errors, errors, variances, split.covariances.clip(-0.1, 0.1)])
+    return [WrongStart(*row) for row in table.tolist()]
 
 
 def read_preparation(value: Any, qubits: tuple[Label, ...]) -> Floats | None:

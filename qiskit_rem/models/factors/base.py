@@ -11,6 +11,7 @@ import numpy as np
 from qiskit_rem._types import Bits, Floats, Ints, Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_MATRIX_BITS
+from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes.bits import frozen
 
 # Carries a gradient from a marginal's parameters back to those of its parent.
@@ -98,8 +99,11 @@ class Factor(ABC):
         """The derivative of sum_t left[t] . A . right[t] by the parameters."""
 
     @abstractmethod
-    def variance(self, gradient: Floats) -> float:
-        """The variance that calibration noise gives a quantity with this gradient."""
+    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
+        """The variance that calibration noise gives a quantity with this gradient.
+
+        `starts` has each bit's preparation error, if that was taken out of the factor.
+        """
 
     @abstractmethod
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
@@ -110,7 +114,7 @@ class Factor(ABC):
         """The bit-flip average. `shots` is the size of the calibration, where known."""
 
     @abstractmethod
-    def resample(self, rng: np.random.Generator) -> "Factor":
+    def resample(self, rng: np.random.Generator, starts: Sequence[WrongStart] = ()) -> "Factor":
         """The factor as another calibration of the same size might have given it."""
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """A factor known only on the columns near one string."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.factors.base import Factor, PullBack, draw, singular_error
+from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes import bits
 
 
@@ -130,7 +132,7 @@ class ColumnsFactor(Factor):
         result: Floats = products.sum(axis=0)
         return result
 
-    def variance(self, gradient: Floats) -> float:
+    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
         centred = gradient - np.bincount(self.column, self.values * gradient)[self.column]
         return float((self.values * centred**2 / self.shots[self.column]).sum())
 
@@ -150,7 +152,7 @@ class ColumnsFactor(Factor):
             "with twirled=True from a 'bfa' calibration."
         )
 
-    def resample(self, rng: np.random.Generator) -> Factor:
+    def resample(self, rng: np.random.Generator, starts: Sequence[WrongStart] = ()) -> Factor:
         again = rng.gamma(self.values * self.shots[self.column])
         values = again / np.bincount(self.column, again)[self.column]
         return ColumnsFactor(

@@ -1,5 +1,6 @@
 """A factor given by all its entries."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from qiskit_rem.models.factors.base import (
     to_codes,
 )
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart
 from qiskit_rem.outcomes.bits import frozen
 
 # Wide enough for matrices stored in single precision.
@@ -100,9 +102,11 @@ class DenseFactor(Factor):
     def calibration_shots(self) -> float:
         return np.inf if self.shots is None else float(self.shots.min())
 
-    def variance(self, gradient: Floats) -> float:
+    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
         if self.shots is None:
             return 0.0
+        if starts:
+            return BlockNoise(self._entries, self.shots, starts).variance(gradient)
         drawn = self._entries if self._sampled is None else self._sampled
         centred = gradient - (drawn * gradient).sum(axis=0)
         return float(((drawn * centred**2).sum(axis=0) / self.shots).sum())
@@ -127,9 +131,13 @@ class DenseFactor(Factor):
             None if self._sampled is None else average(self._sampled),
         )
 
-    def resample(self, rng: np.random.Generator) -> Factor:
+    def resample(self, rng: np.random.Generator, starts: Sequence[WrongStart] = ()) -> Factor:
         if self.shots is None:
             return self
+        if starts:
+            return DenseFactor(
+                BlockNoise(self._entries, self.shots, starts).redraw(rng), self.shots
+            )
         drawn = self._entries if self._sampled is None else self._sampled
         return DenseFactor(redraw(self._entries, drawn, self.shots, rng), self.shots)
 

@@ -1,5 +1,6 @@
 """A factor that is the exponential of one- and two-bit flip rates."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from qiskit_rem.models.factors.base import Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
 from qiskit_rem.models.factors.strength import largest_sum
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
+from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes.bits import frozen, pack, tally
 
 # Far beyond any real rate. It keeps a damaged file from asking for an endless walk.
@@ -185,7 +187,7 @@ class MarkovFactor(Factor):
         variance = self.covariance.diagonal()[: 2 * self.size].sum()
         return float(self.rates.sum() / variance) if variance > 0 < self.rates.sum() else np.inf
 
-    def variance(self, gradient: Floats) -> float:
+    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
         return 0.0 if self.covariance is None else float(gradient @ self.covariance @ gradient)
 
     def walk(self, bits: Bits, rng: np.random.Generator) -> tuple[Bits, Array]:
@@ -217,7 +219,7 @@ class MarkovFactor(Factor):
         effective = 1 / (1 / count + (1 / shots if shots else 0))
         return SyndromeFactor(syndromes, counts / count, self.size, effective)
 
-    def resample(self, rng: np.random.Generator) -> Factor:
+    def resample(self, rng: np.random.Generator, starts: Sequence[WrongStart] = ()) -> Factor:
         if self.covariance is None:
             return self
         drawn = self.parameters + self._covariance_root @ rng.normal(size=len(self.parameters))

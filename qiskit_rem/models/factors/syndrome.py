@@ -7,8 +7,9 @@ import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Ints, Json, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.limits import MAX_VECTOR_BITS
+from qiskit_rem.limits import MAX_TABLE_BITS, MAX_VECTOR_BITS
 from qiskit_rem.models.factors.base import Factor, PullBack, redraw, singular_error
+from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart
 from qiskit_rem.outcomes import bits
 
 # A transform of this size takes about a second.
@@ -129,11 +130,17 @@ class SyndromeFactor(Factor):
     def calibration_shots(self) -> float:
         return self.shots or np.inf
 
-    def variance(self, gradient: Floats) -> float:
+    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
         if self.shots is None:
             return 0.0
+        if starts and self.size <= MAX_TABLE_BITS:
+            dense = np.bincount(self.syndromes[:, 0].astype(np.int64), gradient, 2**self.size)
+            return self._noise(starts).variance(dense[:, None])
         drawn = self.weights if self._sampled is None else self._sampled
         return float(drawn @ (gradient - drawn @ gradient) ** 2 / self.shots)
+
+    def _noise(self, starts: Sequence[WrongStart]) -> BlockNoise:
+        return BlockNoise(self.vector()[:, None], np.array([self.shots]), starts)
 
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
         picks = rng.choice(len(self.weights), len(prepared), p=self.weights)
@@ -142,9 +149,11 @@ class SyndromeFactor(Factor):
     def twirl(self, shots: float | None) -> Factor:
         return self
 
-    def resample(self, rng: np.random.Generator) -> Factor:
+    def resample(self, rng: np.random.Generator, starts: Sequence[WrongStart] = ()) -> Factor:
         if self.shots is None:
             return self
+        if starts and self.size <= MAX_TABLE_BITS:
+            return SyndromeFactor.from_vector(self._noise(starts).redraw(rng)[:, 0], self.shots)
         drawn = self.weights if self._sampled is None else self._sampled
         weights = redraw(self.weights, drawn, self.shots, rng)
         return SyndromeFactor(self.syndromes, weights, self.size, self.shots)
