@@ -59,16 +59,20 @@ def real_rows():
 
 def survey_rows():
     """Other shots and error rates. Our m3 stands in for mthree, which it matches."""
-    cases = [(kind, width) for kind, widths in SURVEY.items() for width in widths]
-    settings = list(itertools.product((2048, 8192, 30_000), (0.005, 0.02, 0.05), cases))
-    for shots, error, (kind, width) in settings:
-        rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * error
-        case = simulated(kind, width, shots, rates=rates, seed=7)
-        found = [rem.mitigate(case.counts, case.model, method=m) for m in ("m3", "auto")]
-        raw, m3, auto = map(case.overlap, (case.counts, *(f.probabilities() for f in found)))
-        if auto < max(raw, m3) - 0.01:
-            yield case.name, shots, f"{error:.1%}", *(f"{x:.3f}" for x in (raw, m3, auto))
-    yield f"out of {len(settings)} cases", *[""] * 5
+    for kind, widths in SURVEY.items():
+        losses = []
+        for shots, error, width in itertools.product(
+            (2048, 8192, 30_000), (0.005, 0.02, 0.05), widths
+        ):
+            rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * error
+            case = simulated(kind, width, shots, rates=rates, seed=7)
+            found = [rem.mitigate(case.counts, case.model, method=m) for m in ("m3", "auto")]
+            raw, m3, auto = map(case.overlap, (case.counts, *found))
+            losses.append(
+                (max(raw, m3) - auto, f"{width} bits, {shots:,} shots, {error:.1%} error")
+            )
+        worst, where = max(losses)
+        yield kind, len(losses), sum(loss > 0.01 for loss, _ in losses), f"{worst:.3f} ({where})"
 
 
 def main():
@@ -82,8 +86,8 @@ def main():
         ["Qubits", "Unbiased", "Raw", "mthree", "auto", "Method chosen"],
         real_rows(),
     )
-    header = ["Outcomes", "Shots", "Error", "Raw", "m3", "auto"]
-    table("A wider survey: every case lost by over 0.01", header, survey_rows())
+    header = ["Outcomes", "Cases", "Lost by over 0.01", "Largest loss"]
+    table("A wider survey", header, survey_rows())
 
 
 if __name__ == "__main__":

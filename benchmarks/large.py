@@ -51,7 +51,7 @@ def whole_device(kind):
 WORK = {
     **{
         f"auto, {kind}, 156 qubits, {shots:,} shots": (many_shots, kind, shots)
-        for kind in ("GHZ", "chain, 3% walls", "flat")
+        for kind in ("GHZ", "chain, 3% walls")
         for shots in (10_000, 100_000, 1_000_000)
     },
     "Full-space ibu, 26 qubits": (full_ibu,),

@@ -60,8 +60,9 @@ def mitigate(
 
     * ``"auto"`` (``observables``, ``seed``): ``"denoise"``, or a plain inverse where that is
       quicker and as good.
-    * ``"denoise"`` (``observables``, ``seed``): repairs the shots so that all one- and two-bit
-      averages come out right, and also the diagonal terms listed in ``observables``.
+    * ``"denoise"`` (``observables``, ``seed``): repairs the shots, and reweights them until the
+      peaks, all one- and two-bit averages and the diagonal terms listed in ``observables`` agree
+      with their unbiased estimates.
     * ``"inverse"``: A^-1 y on all strings. It is unbiased, and entries can be negative.
     * ``"least_squares"`` (``distance``, ``max_iterations``, ``tolerance``): the distribution that
       minimises the norm of A p - y.

@@ -21,7 +21,8 @@ from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
-# The exact inverse is used from half a shot per possible string on, between these widths.
+# The exact inverse is used from about one shot per possible string on, between these widths.
+_FEWEST_SHOTS_PER_STRING = 0.8
 _ALWAYS_DENSE_BITS, _MOST_DENSE_BITS = 6, 22
 # Each round of reweighting costs a pass over the strings, and a further one rarely helps.
 _ROUNDS = 4
@@ -33,7 +34,9 @@ _NO_WEIGHT = 1e-6
 
 def is_dense(problem: Problem) -> bool:
     width = problem.channel.width
-    enough_shots = width <= _MOST_DENSE_BITS and 2**width <= 2 * problem.shots
+    enough_shots = (
+        width <= _MOST_DENSE_BITS and _FEWEST_SHOTS_PER_STRING * 2**width <= problem.shots
+    )
     return enough_shots or width <= _ALWAYS_DENSE_BITS
 
 

@@ -13,7 +13,7 @@ from qiskit_rem.models.factors.syndrome import walsh_hadamard
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
-# No contrast needs more than this to be restored at half a shot per string.
+# No contrast needs more than this to be restored at one shot per string.
 _LARGEST_SHARPENING = 3.0
 _FINEST_SHARPENING = 0.02
 # Among a million parities that are truly zero, chance takes none this far.
