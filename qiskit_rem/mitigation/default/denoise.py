@@ -77,8 +77,8 @@ def from_projection(
     """Reweight a projection only if it needs that, which spares small cases most of their time."""
     targets = Targets(problem, terms)
     standing = targets.standing(words, weights)
-    # On two bits, Z and ZZ are the whole distribution, so the projection is already the nearest.
-    nearest = problem.channel.width <= 2
+    # Of two bits under a model that does not fit, no estimate is left that could be followed.
+    nearest = problem.channel.width <= 2 and problem.misfit.bits
     if nearest or (standing.miss <= NEAR_ENOUGH and targets.bounds_variance(standing)):
         return report(problem, words, targets, standing, heavy)
     return _reweighted(problem, words, weights, targets, heavy, words[:0])
