@@ -74,7 +74,7 @@ def bootstrap(
     inputs.model._refuse_dead(inputs.labels)
     if read_counts(counts, len(inputs.labels), shots).counts.sum() < 2:
         raise MitigationError(
-            "A bootstrap needs at least two shots. For probabilities, pass `shots`."
+            "A bootstrap needs counts of shots, at least two. For probabilities, pass `shots`."
         )
     outcomes = read_counted(counts, len(inputs.labels), shots)
     estimate, warnings = run_method(outcomes, *inputs, method, options)

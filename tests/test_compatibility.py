@@ -64,7 +64,9 @@ def test_files_and_jobs_of_format_2():
         assert result[0].data.meas.get_counts()["01"] == 256
     saved = rem.load(folder / "estimator_result.json")[0].data
     again = rem.mitigate_result(jobs["estimator"])[0].data
-    assert np.array([again.evs, again.stds]) == pytest.approx(np.array([saved.evs, saved.stds]))
+    assert again.evs == pytest.approx(saved.evs)
+    # Its preparation error was measured, and that release only approximated the noise of that.
+    assert again.stds == pytest.approx(saved.stds, rel=1e-3)
 
 
 def test_pickles_and_sweeps_of_the_second_release():

@@ -115,7 +115,9 @@ class Calibration(HasProvenance):
             qubits = range(len(first.replace(" ", "")))
         labels = as_labels(qubits)
         states = read_strings(list(counts), len(labels))
-        columns = [read_counted(column, len(labels), shots) for column in counts.values()]
+        columns = [
+            read_counted(column, len(labels), shots, largest_share=1) for column in counts.values()
+        ]
         readings = Readings.merge(
             states,
             np.repeat(np.arange(len(states)), [len(column.counts) for column in columns]),

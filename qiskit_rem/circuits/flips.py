@@ -33,7 +33,7 @@ class FlipLayer:
         by_clbit: Flips every measurement into that clbit. Conditions undo the flip, so the bits
             that they read need a plain 0 or 1.
         spectators: Flips that qubit for the last round of measurements, which does not read it.
-            It must not be `busy` then.
+            It must not be among the `busy_qubits`.
         by_place: Flips the measurement at that place in `circuit.data`. Conditions then read its
             result XOR the second entry, whatever the flip is.
     """

@@ -1,13 +1,17 @@
 """When a circuit's measurements happen, and which of them are final."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
+from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.labels import is_measurement, resets
 
 IDLE = ("barrier", "delay")
+# A longer wait would add a noticeable part of the decay that the readout itself brings.
+_SHARE_OF_READOUT = 1 / 4
 
 
 def measurement_moments(circuit: QuantumCircuit) -> tuple[dict[int, int], dict[int, int]]:
@@ -92,22 +96,22 @@ def active_qubits(circuit: QuantumCircuit) -> list[int]:
 
 
 class Ending(NamedTuple):
-    """The measurements that end a circuit. A barrier just before them changes no timing.
+    """The measurements that end a circuit.
 
     Attributes:
         places: Each one's place in `data`, by qubit. Only barriers follow it.
         barriers: The places of the barriers after which nothing happens.
-        busy: The other qubits that may still be in use, or in a delay, during these measurements.
-            Flipping one would make the measurements wait for it.
+        beside: The places of the instructions that may run during these measurements. A barrier
+            on their qubits would make the measurements wait for them.
     """
 
     places: dict[int, int]
     barriers: list[int]
-    busy: set[int]
+    beside: list[int]
 
 
 def find_ending(circuit: QuantumCircuit) -> Ending:
-    places, barriers, busy = dict[int, int](), list[int](), set[int]()
+    places, barriers, beside = dict[int, int](), list[int](), list[int]()
     # Going backwards: the wires that are used later, and those on which the ending waits.
     used, awaited = set[object](), set[object]()
     for place in reversed(range(len(circuit.data))):
@@ -123,8 +127,24 @@ def find_ending(circuit: QuantumCircuit) -> Ending:
             places[circuit.find_bit(instruction.qubits[0]).index] = place
             awaited |= wires
         elif awaited.isdisjoint(wires):
-            busy.update(circuit.find_bit(qubit).index for qubit in instruction.qubits)
+            beside.append(place)
         else:
             awaited |= wires
         used |= wires
-    return Ending(dict(reversed(places.items())), barriers[::-1], busy)
+    return Ending(dict(reversed(places.items())), barriers[::-1], beside[::-1])
+
+
+def busy_qubits(circuit: QuantumCircuit, ending: Ending, durations: Durations) -> set[int]:
+    """The qubits that cannot be flipped before the ending without holding it up.
+
+    A few last gates are allowed, since the flip itself takes about as long. A delay never is.
+    """
+    lateness: dict[int, float] = {}
+    for instruction in (circuit.data[place] for place in ending.beside):
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in instruction.qubits)
+        is_gate = instruction.name != "delay" and not instruction.clbits
+        seconds = durations.of(instruction, qubits) if is_gate else math.inf
+        start = max((lateness.get(qubit, 0.0) for qubit in qubits), default=0.0)
+        lateness.update(dict.fromkeys(qubits, start + seconds))
+    readout = min((durations.of_gate("measure", (qubit,)) for qubit in ending.places), default=0.0)
+    return {qubit for qubit, late in lateness.items() if late > _SHARE_OF_READOUT * readout}

@@ -65,11 +65,6 @@ class Experiment:
     def ending(self) -> Ending:
         return find_ending(self.circuit)
 
-    def can_flip(self, qubit: int) -> bool:
-        """Whether a qubit that the last measurements do not read can be flipped for them."""
-        places, _, busy = self.ending
-        return bool(places) and qubit not in places and qubit not in busy
-
     def record(self, twirl: Twirl, model: int) -> ExperimentRecord:
         """Its record, for one row per point."""
         sizes = tuple((name, len(clbits)) for name, clbits in self.registers)

@@ -249,7 +249,7 @@ class JobPlanner:
         resting: tuple[int, ...] = ()
         if self._adapter.crosstalk and not isinstance(source, ReadoutModel):
             calibrated = new_qubits if source is None else source.spec.qubits
-            resting = twirling.resting_qubits(experiment, calibrated)
+            resting = twirling.resting_qubits(experiment, calibrated, self._adapter)
         return _Need(source, id(source), twirl is not Twirl.NONE, resting)
 
     def _arrange(

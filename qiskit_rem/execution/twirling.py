@@ -6,6 +6,7 @@ import numpy as np
 
 from qiskit_rem._types import Bits
 from qiskit_rem.calibration.masks import balanced_masks
+from qiskit_rem.circuits.timing import busy_qubits
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.execution.experiment import Experiment
@@ -70,8 +71,7 @@ def qubits_to_calibrate(
     if twirl is Twirl.NONE or not adapter.crosstalk:
         return labels
     read = {split_label(label)[0] for label in labels}
-    others = [q for q in experiment.active if q not in read and experiment.can_flip(q)]
-    return labels + [qubit for qubit in others if adapter.gates.can_calibrate(qubit)]
+    return labels + spectators(experiment, set(experiment.active) - read, adapter)
 
 
 def averaged_qubits(model: ReadoutModel, experiment: Experiment) -> list[Label]:
@@ -85,17 +85,20 @@ def averaged_qubits(model: ReadoutModel, experiment: Experiment) -> list[Label]:
 def spectators(
     experiment: Experiment, calibrated: Collection[Label], adapter: SamplerAdapter
 ) -> list[int]:
-    """The qubits that the calibration flips but the experiment's last measurements leave out."""
-    if not adapter.crosstalk:
+    """The qubits that the calibration flips and that the last measurements leave free to flip."""
+    if not adapter.crosstalk or not experiment.ending.places:
         return []
-    qubits = sorted({split_label(label)[0] for label in calibrated})
-    return [q for q in qubits if experiment.can_flip(q) and adapter.gates.can_calibrate(q)]
+    busy = busy_qubits(experiment.circuit, experiment.ending, adapter.gates.durations)
+    qubits = {split_label(label)[0] for label in calibrated} - busy - set(experiment.ending.places)
+    return sorted(qubit for qubit in qubits if adapter.gates.can_calibrate(qubit))
 
 
-def resting_qubits(experiment: Experiment, calibrated: Collection[Label]) -> tuple[int, ...]:
+def resting_qubits(
+    experiment: Experiment, calibrated: Collection[Label], adapter: SamplerAdapter
+) -> tuple[int, ...]:
     """The qubits that the calibration flips, but that wait in 0 while the experiment is read."""
-    waiting = experiment.ending.busy - set(experiment.active)
-    return tuple(sorted(q for q in waiting if q in calibrated))
+    busy = busy_qubits(experiment.circuit, experiment.ending, adapter.gates.durations)
+    return tuple(sorted(q for q in busy - set(experiment.active) if q in calibrated))
 
 
 def mask_number(experiment: Experiment, extra: int, adapter: SamplerAdapter) -> int:

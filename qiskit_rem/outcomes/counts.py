@@ -20,7 +20,7 @@ _WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circu
 
 
 # Rounded percentages can sum to a little more than 100.
-_MOST_PERCENT = 105
+_ROUNDING = 1.05
 
 
 class Outcomes(NamedTuple):
@@ -46,14 +46,19 @@ def read_counts(data: CountsLike, width: int, shots: int | None = None) -> Outco
     return found._replace(counts=(found.counts * (shots / total)).round(6))
 
 
-def read_counted(data: CountsLike, width: int, shots: int | None) -> Outcomes:
-    """As `read_counts`, for an error bar, which depends on the true number of shots."""
+def read_counted(
+    data: CountsLike, width: int, shots: int | None, *, largest_share: float = 100
+) -> Outcomes:
+    """As `read_counts`, for an error bar, which depends on the true number of shots.
+
+    Fractions that sum to at most about `largest_share` draw a warning.
+    """
     found = read_counts(data, width, shots)
     total = float(found.counts.sum())
     if shots is None and isinstance(data, Mapping) and not getattr(data, "shots", None):
         whole = all(isinstance(value, Integral) for value in data.values())
         fractional = bool((found.counts % 1).any())
-        if not whole and total <= _MOST_PERCENT and (fractional or total in (1, 100)):
+        if not whole and total <= _ROUNDING * largest_share and (fractional or total in (1, 100)):
             warn(
                 f"These values sum to {total:.4g} and seem to be probabilities or percentages. "
                 f"The error bar treats them as {total:.4g} shots. Pass the true number as `shots`."

@@ -75,7 +75,7 @@ def test_any_wiring_sweep_and_shot_count_comes_back_exactly(experiment, shots, t
     assert list(result.data) == [register.name for register in circuit.cregs]
     for data in (result.data, result.raw):
         assert all(
-            type(array) is BitArray and array.shape == expected.shape[:-1]
+            isinstance(array, BitArray) and array.shape == expected.shape[:-1]
             for array in data.values()
         )
         bits = np.concatenate([array.to_bool_array("little") for array in data.values()], axis=-1)

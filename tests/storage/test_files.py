@@ -211,7 +211,7 @@ def test_gaps_in_the_table_are_reported(path):
         ('{"a": 1}', "neither a qiskit_rem"),
         ('{"format": "qiskit_rem", "vers', "cut short"),
         ("[" * 100_000, "not valid"),
-        ('{"format": "qiskit_rem", "version": 3}', "newer.*Upgrade"),
+        ('{"format": "qiskit_rem", "version": 99}', "newer.*Upgrade"),
         ('{"format": "qiskit_rem", "version": 1}', "'model' is missing"),
         ("[null]", "no qubit's matrix"),
         ("[[[0.9, 0.1], [0.3, 0.7]]]", "qubit 0.*transpose"),
