@@ -55,6 +55,18 @@ def test_a_rare_string_beside_a_peak_survives(width):
     assert np.mean(found) == pytest.approx(0.002, rel=0.25)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rare_string_far_from_the_peaks_keeps_its_weight(seed):
+    rng = np.random.default_rng(seed)
+    ideal = (rng.random((8192, 1)) < 0.5) ^ (rng.random((8192, 30)) < 0.02)
+    ideal[:20] = np.arange(30) < 7
+    counts, model = noisy(ideal.astype(int), seed)
+    rare = ("1" * 7).zfill(30)
+    unbiased = rem.probability(counts, rare, model)
+    found = rem.mitigate(counts, model)[rare]
+    assert found == pytest.approx(unbiased.value, abs=2 * unbiased.std_error)
+
+
 @pytest.mark.parametrize("figure", ["parity", "cross entropy"])
 def test_figures_of_all_bits_lose_their_bias_given_a_shot_per_string(figure):
     rng = np.random.default_rng(3)

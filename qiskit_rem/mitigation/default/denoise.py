@@ -98,9 +98,8 @@ def _from_shots(problem: Problem, terms: Sequence[Term], rng: np.random.Generato
     # Its table of signs is the largest array of all.
     del repair
     weights /= weights.sum()
-    heavy = heavy_after_repair(problem, words, weights)
     targets = Targets(problem, terms)
-    return _reweighted(problem, words, weights, targets, heavy, peaks.centres, flips_per_shot)
+    return _reweighted(problem, words, weights, targets, None, peaks.centres, flips_per_shot)
 
 
 def _reweighted(
@@ -108,7 +107,7 @@ def _reweighted(
     words: Words,
     weights: Floats,
     targets: Targets,
-    heavy: HeavyStrings,
+    heavy: HeavyStrings | None,
     centres: Words,
     flips_per_shot: float = 0.0,
 ) -> Solution:
@@ -123,6 +122,8 @@ def _reweighted(
     if len(centres) and problem.channel.small_blocks:
         figures.append(near_peaks(problem, words, weights, centres))
     tilted = tilt(weights, held := joined(figures, len(words)))
+    if heavy is None:
+        heavy = heavy_after_repair(problem, words, weights, tilted)
     if fits and len((misplaced := heavy.misplaced(words, tilted)).values):
         tilted = tilt(weights, held := joined([*figures, misplaced], len(words)))
 

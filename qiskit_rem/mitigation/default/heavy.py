@@ -82,13 +82,23 @@ def protect_heavy(problem: Problem, weights: Floats, rows: Ints, estimates: Floa
     return heavy
 
 
-def heavy_after_repair(problem: Problem, words: Words, weights: Floats) -> HeavyStrings:
-    """Test the observed strings with the most repaired weight for the noise of their counts."""
+def heavy_after_repair(
+    problem: Problem, words: Words, repaired: Floats, tilted: Floats
+) -> HeavyStrings:
+    """Test the observed strings with the most weight for the noise of their counts.
+
+    Those that the tilt moved by more than that noise come first. The tilt is fitted to the bulk of
+    the shots, so it can give any factor to a rare string that lies far from them.
+    """
     counts = problem.shares * problem.shots
     # A large block has no quick estimate of a probability.
     repeated = np.flatnonzero((counts.round() >= _FEWEST_SHOTS) & problem.channel.small_blocks)
     strings = problem.words[repeated] ^ reduced(problem.channel).flips
-    merit = np.append(weights, 0.0)[bits.find(words, strings)] / np.sqrt(counts[repeated])
-    best = np.argsort(-merit, kind="stable")[:_MOST_STRINGS]
+    rows, noise = bits.find(words, strings), np.sqrt(counts[repeated]) / problem.shots
+    before, after = (np.append(weights, 0.0)[rows] / noise for weights in (repaired, tilted))
+    moved = np.abs(after - before)
+    most_moved = np.argsort(-moved, kind="stable")[: _MOST_STRINGS // 2]
+    before[most_moved[moved[most_moved] > 1]] = np.inf
+    best = np.argsort(-before, kind="stable")[:_MOST_STRINGS]
     per_shot = unbiased_closeness(problem.words, problem.channel, strings[best], np.zeros(1))[0]
     return _heavy_among(problem, repeated[best], per_shot @ problem.shares)[0]

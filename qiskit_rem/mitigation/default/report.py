@@ -59,9 +59,9 @@ def _too_few_shots(problem: Problem) -> str:
     if problem.shots >= needed or not problem.channel.rates.any():
         return ""
     return (
-        f"There are too few shots to repair: {problem.shots:.0f}, where at least {needed} are "
-        "needed. Much of the readout error stays in this result. Take numbers from "
-        "`expectation_value`, which is unbiased for any number of shots."
+        f"There are too few shots to repair, since that takes at least {needed}. Much of the "
+        "readout error stays in this result. Take numbers from `expectation_value`, which is "
+        "unbiased for any number of shots. If you passed probabilities, pass `shots` too."
     )
 
 
