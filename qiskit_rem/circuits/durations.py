@@ -1,6 +1,6 @@
 """How long a circuit's instructions take, by a backend's target or else by typical values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
@@ -46,11 +46,20 @@ class Durations:
 
         `qubits` numbers the circuit's own, if it is a block of another.
         """
+        return self._ends(circuit, reversed(circuit.data), qubits)[::-1]
+
+    def after_start(self, circuit: QuantumCircuit) -> list[float]:
+        """How long after the start each instruction ends, if all start as soon as possible."""
+        return self._ends(circuit, circuit.data, ())
+
+    def _ends(
+        self, circuit: QuantumCircuit, steps: Iterable[CircuitInstruction], qubits: Sequence[int]
+    ) -> list[float]:
         number = dict(zip(circuit.qubits, qubits or range(circuit.num_qubits)))
-        busy, starts = dict.fromkeys((*circuit.qubits, *circuit.clbits), 0.0), []
-        for instruction in reversed(circuit.data):
+        busy, ends = dict.fromkeys((*circuit.qubits, *circuit.clbits), 0.0), []
+        for instruction in steps:
             wires = (*instruction.qubits, *instruction.clbits)
             seconds = self.of(instruction, tuple(number[q] for q in instruction.qubits))
-            starts.append(max((busy[wire] for wire in wires), default=0.0) + seconds)
-            busy.update(dict.fromkeys(wires, starts[-1]))
-        return starts[::-1]
+            ends.append(max((busy[wire] for wire in wires), default=0.0) + seconds)
+            busy.update(dict.fromkeys(wires, ends[-1]))
+        return ends

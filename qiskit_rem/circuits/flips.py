@@ -13,7 +13,7 @@ from qiskit_rem.circuits.conditions import rebuild
 from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.circuits.gates import Gates, append_gates
 from qiskit_rem.circuits.measurements import counts_labels
-from qiskit_rem.circuits.timing import IDLE, find_ending, measurement_moments
+from qiskit_rem.circuits.timing import IDLE, find_ending, measurement_moments, read_last
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import is_measurement, resets
 from qiskit_rem.outcomes import bits
@@ -70,16 +70,19 @@ def add_flips(circuit: QuantumCircuit, layer: FlipLayer, gates: Gates) -> Quantu
     for qubit, place in ending.places.items():
         flips[qubit] = layer.by_clbit.get(circuit.find_bit(circuit.data[place].clbits[0]).index, 0)
     # The barriers keep every flip just before the last measurements, however it is scheduled.
-    body.barrier(sorted(flips))
+    together = sorted({*layer.spectators, *read_last(circuit, ending, gates.durations)})
+    body.barrier(together)
     for qubit, flip in flips.items():
         append_gates(body, gates.flip(qubit, flip), qubit)
-    body.barrier(sorted(flips))
+    body.barrier(together)
     for place in sorted(last):
         body._append(circuit.data[place])
     return body
 
 
-def measure_spectators(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
+def measure_spectators(
+    circuit: QuantumCircuit, qubits: Sequence[int], durations: Durations
+) -> QuantumCircuit:
     """A copy that also measures `qubits` at its end, so that a sampler's own twirl flips them."""
     ending, result = find_ending(circuit), _widened(circuit.copy_empty_like(), qubits)
     result.add_register(register := unused_register(circuit, "spectators", len(qubits)))
@@ -87,7 +90,7 @@ def measure_spectators(circuit: QuantumCircuit, qubits: Sequence[int]) -> Quantu
     for place, instruction in enumerate(circuit.data):
         if place not in last:
             result._append(instruction)
-    result.barrier(sorted({*ending.places, *qubits}))
+    result.barrier(sorted({*read_last(circuit, ending, durations), *qubits}))
     result.measure(list(qubits), register)
     for place in sorted(last):
         result._append(circuit.data[place])

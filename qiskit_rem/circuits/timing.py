@@ -148,3 +148,15 @@ def busy_qubits(circuit: QuantumCircuit, ending: Ending, durations: Durations) -
         lateness.update(dict.fromkeys(qubits, start + seconds))
     readout = min((durations.of_gate("measure", (qubit,)) for qubit in ending.places), default=0.0)
     return {qubit for qubit, late in lateness.items() if late > _SHARE_OF_READOUT * readout}
+
+
+def read_last(circuit: QuantumCircuit, ending: Ending, durations: Durations) -> set[int]:
+    """The qubits of the ending that are read last even if everything starts as soon as possible.
+
+    A barrier on the others would delay their measurements on a device that schedules that way.
+    """
+    ends = durations.after_start(circuit)
+    readouts = {qubit: durations.of_gate("measure", (qubit,)) for qubit in ending.places}
+    starts = {qubit: ends[place] - readouts[qubit] for qubit, place in ending.places.items()}
+    earliest = max(starts.values()) - _SHARE_OF_READOUT * min(readouts.values())
+    return {qubit for qubit, start in starts.items() if start >= earliest}

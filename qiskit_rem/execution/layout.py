@@ -100,7 +100,7 @@ def lay_out(
         masks = draw_masks(experiment.labels, len(spectators), item.masks, rng)
         masks = np.resize(masks, (size.rows, masks.shape[1]))
     elif item.spectators:
-        circuit = measure_spectators(experiment.circuit, item.spectators)
+        circuit = measure_spectators(experiment.circuit, item.spectators, adapter.gates.durations)
         experiment = replace(experiment, circuit=circuit)
     rows, drawn = Rows(masks, spectators, masks[:, :0], masks[:, :0]), None
     if item.steering_errors is not None:

@@ -98,3 +98,17 @@ def test_a_neighbour_that_cannot_be_flipped_is_calibrated_at_rest(calls):
         for pub in sampler.run([(resting, both)[k] for k in call], shots=8192).result():
             found = rem.probability(pub.raw.c, 0, pub.model)
             assert found.value == pytest.approx(1, abs=4 * found.std_error)
+
+
+def test_no_added_barrier_holds_back_an_early_measurement():
+    circuit = QuantumCircuit(3, 3)
+    circuit.x([0, 2])
+    circuit.measure([2, 0], [2, 0])
+    circuit.barrier(0, 1)
+    circuit.delay(T1, 1, "us")
+    circuit.measure(1, 1)
+    device = ScheduledDevice(3, 1)
+    rem.MitigatedSampler(device, seed=1).run([circuit], shots=64).result()
+    (sent,) = [sent for sent in device.circuits if "delay" in sent.count_ops()]
+    barriers = [set(step.qubits) for step in sent.data if step.name == "barrier"]
+    assert barriers == [set(sent.qubits[:2])] * 3
