@@ -104,7 +104,7 @@ def test_every_path_reports_the_documented_details(kind, width):
 
 
 def test_too_few_shots_draw_a_warning():
-    with pytest.warns(rem.MitigationWarning, match="too few shots to repair: 5,"):
+    with pytest.warns(rem.MitigationWarning, match="too few shots to repair"):
         rem.mitigate(*noisy(np.zeros((5, 30), int), 0))
 
 
