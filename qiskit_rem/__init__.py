@@ -10,6 +10,7 @@ from qiskit_rem.circuits.collect import collect_calibration
 from qiskit_rem.circuits.flips import rebalance
 from qiskit_rem.errors import MitigationError, MitigationWarning
 from qiskit_rem.execution.plan import JobPlan
+from qiskit_rem.expectation import expectation_value, probability
 from qiskit_rem.mitigation.distributions.perturbative import perturbative_order
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel
@@ -29,7 +30,7 @@ from qiskit_rem.outcomes.intervals import Intervals
 from qiskit_rem.plots.device import plot_device
 from qiskit_rem.plots.noise import plot_correlations, plot_error_rates, plot_response_matrix
 from qiskit_rem.plots.outcomes import plot_distribution
-from qiskit_rem.postprocessing import expectation_value, mitigate, mitigate_batch, probability
+from qiskit_rem.postprocessing import mitigate, mitigate_batch
 from qiskit_rem.primitives.calibrate import calibrate
 from qiskit_rem.primitives.estimator import MitigatedEstimator
 from qiskit_rem.primitives.job import MitigatedJob
