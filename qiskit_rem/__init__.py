@@ -10,8 +10,9 @@ from qiskit_rem.circuits.collect import collect_calibration
 from qiskit_rem.circuits.flips import rebalance
 from qiskit_rem.errors import MitigationError, MitigationWarning
 from qiskit_rem.execution.plan import JobPlan
-from qiskit_rem.expectation import expectation_value, probability
+from qiskit_rem.expectation import covariance, expectation_value, probability, weight_distribution
 from qiskit_rem.mitigation.distributions.perturbative import perturbative_order
+from qiskit_rem.mitigation.sectors import FixedWeight
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.clusters import ClusterModel
 from qiskit_rem.models.ctmp import CTMPModel
@@ -55,6 +56,7 @@ __all__ = [
     "Distribution",
     "DownloadedJob",
     "Estimate",
+    "FixedWeight",
     "FullModel",
     "Intervals",
     "JobPlan",
@@ -75,6 +77,7 @@ __all__ = [
     "calibration_shots_needed",
     "collect_calibration",
     "configure",
+    "covariance",
     "expectation_value",
     "experiment_shots_needed",
     "load",
@@ -93,4 +96,5 @@ __all__ = [
     "rebalance",
     "save",
     "total_variation_distance",
+    "weight_distribution",
 ]

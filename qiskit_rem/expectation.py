@@ -1,36 +1,38 @@
 """Unbiased figures with error bars, from data that is already at hand."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
-from qiskit_rem._types import Seed
-from qiskit_rem.arguments import check_integer
-from qiskit_rem.errors import warn
-from qiskit_rem.inputs import Inputs, QubitsLike, read_inputs
+from qiskit_rem._types import Floats, Seed
+from qiskit_rem.arguments import check_integer, make_rng
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.inputs import QubitsLike, read_inputs
 from qiskit_rem.mitigation.distributions.perturbative import DOUBTFUL_RESIDUAL
-from qiskit_rem.mitigation.expectation.estimate import (
-    function_moments,
-    range_warning,
-    support_misfit,
-    term_moments,
-)
+from qiskit_rem.mitigation.expectation.figures import Figures
+from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
+from qiskit_rem.mitigation.expectation.scatter import Shots
 from qiskit_rem.mitigation.expectation.series import series_probability
-from qiskit_rem.mitigation.misfit import Misfit
-from qiskit_rem.mitigation.observables import (
-    ObservableLike,
-    is_observable_list,
-    read_terms,
-    value_range,
-)
-from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
+from qiskit_rem.mitigation.expectation.weights import Weight
+from qiskit_rem.mitigation.observables import ObservableLike, is_observable_list
+from qiskit_rem.mitigation.sectors import SectorLike, read_bits
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.outcomes import bits
-from qiskit_rem.outcomes.counts import (
-    CountsLike,
-    Outcomes,
-    read_counted,
-    read_strings,
-)
+from qiskit_rem.outcomes.bits import unpack
+from qiskit_rem.outcomes.counts import CountsLike, read_counted, read_strings
 from qiskit_rem.outcomes.estimate import Estimate
+
+
+def _figures(
+    counts: CountsLike,
+    model: ReadoutModel,
+    qubits: QubitsLike,
+    shots: int | None,
+    samples: int | None = None,
+    seed: Seed = None,
+) -> Figures:
+    model, labels = read_inputs(counts, model, qubits)
+    outcomes = read_counted(counts, len(labels), shots)
+    samples = None if samples is None else check_integer("samples", samples)
+    return Figures(Shots(outcomes), model, labels, Sampling(samples, make_rng(seed)))
 
 
 @overload
@@ -40,6 +42,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    postselect: SectorLike = None,
     shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
@@ -51,6 +54,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    postselect: SectorLike = None,
     shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
@@ -61,6 +65,7 @@ def expectation_value(
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,
+    postselect: SectorLike = None,
     shots: int | None = None,
     samples: int | None = None,
     seed: Seed = None,
@@ -69,7 +74,11 @@ def expectation_value(
 
     The estimate is the mean over shots y of sum_x O(x) A^-1[x, y] (Bravyi, Eq. 2). The sum is
     exact, with two exceptions: a function of over 16 bits, and CTMP rates that link over 12
-    qubits. Those are sampled (Bravyi, Algorithms 1 and 2), and the error bar includes that noise.
+    qubits. Those are sampled, and the error bar includes that noise.
+
+    With ``postselect``, it is the ratio of the estimates of O P and P, where P projects on the
+    sector. Unlike dropping raw shots, that counts the shots which were misread out of the sector,
+    and discounts those which were misread into it.
 
     Args:
         counts: As for :func:`mitigate`.
@@ -78,8 +87,12 @@ def expectation_value(
             or bitstrings with weights, or a function of the bitstring. Or pass a list of these.
         model: As for :func:`mitigate`.
         qubits: As for :func:`mitigate`.
+        postselect: The sector in which to estimate. It is a :class:`FixedWeight`, a label, a
+            projector, or a list of these that must all hold. In a label, 0 and 1 fix a bit, and
+            the bits marked Z have even parity: ``"II01"``, ``"ZZZZ"``, or ``"-ZZZZ"`` for odd.
         shots: As for :func:`mitigate`. Probabilities without it draw a warning.
-        samples: Sample the sum about this many times, even where it could be exact.
+        samples: Sample the sum about this many times, even where it could be exact. Terms in a
+            sector of fixed weight are always exact.
         seed: For the sampling.
 
     Returns:
@@ -87,41 +100,16 @@ def expectation_value(
 
     Raises:
         MitigationError: The observable is not diagonal, has the wrong width or acts on a dead
-            qubit, or the counts are not valid.
+            qubit; the sector's share is within three standard errors of zero; or the counts are
+            not valid.
 
     >>> import qiskit_rem as rem
     >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
     >>> rem.expectation_value({"0": 200, "1": 800}, "Z", model)
     <Estimate -1 +/- 0.036 (raw -0.6)>
     """
-    inputs = read_inputs(counts, model, qubits)
-    outcomes = read_counted(counts, len(inputs.labels), shots)
-    samples = None if samples is None else check_integer("samples", samples)
-    if is_observable_list(observable):
-        return [_estimate(outcomes, one, inputs, samples, seed) for one in observable]
-    return _estimate(outcomes, observable, inputs, samples, seed)
-
-
-def _estimate(
-    outcomes: Outcomes, observable: ObservableLike, inputs: Inputs, samples: int | None, seed: Seed
-) -> Estimate:
-    model, labels = inputs
-    if callable(observable) and not hasattr(observable, "num_qubits"):
-        model._refuse_dead(labels)
-        channel = model._channel(labels)
-        moments, limits = function_moments(outcomes, observable, channel, samples, seed)
-        support = set(range(len(labels)))
-    else:
-        terms = read_terms(observable, len(labels))
-        model._refuse_dead([labels[bit] for term in terms for bit in term.letters])
-        channel = model._channel(model._without_dead(labels))
-        moments = term_moments(outcomes, terms, channel, samples, seed)
-        limits = value_range(terms, len(labels))
-        support = {bit for term in terms for bit in term.letters}
-    estimate = moments.estimate(model)
-    symptom = range_warning(estimate, *limits, float(outcomes.counts.sum()))
-    warn(*support_misfit(outcomes, model, labels, support).warnings(symptom))
-    return estimate
+    figures = _figures(counts, model, qubits, shots, samples, seed)
+    return figures.expectation_value(observable, postselect)
 
 
 def probability(
@@ -164,27 +152,106 @@ def probability(
     >>> rem.probability({"0": 200, "1": 800}, "1", model)
     <Estimate 1 +/- 0.018 (raw 0.8)>
     """
-    model, labels = inputs = read_inputs(counts, model, qubits)
-    target = read_strings([bitstring], len(labels))
-    outcomes = read_counted(counts, len(labels), shots)
-    samples = None if samples is None else check_integer("samples", samples)
-    model._refuse_dead(labels)
-    channel = model._channel(labels)
-    if (factor := truncated_factor(channel)) is None:
-        projector = bits.to_strings(target, len(labels))[0]
-        estimate = _estimate(outcomes, projector, inputs, samples, seed)
-    else:
-        moments, bound = truncated_probability(outcomes, target, channel, factor)
-        estimate = moments.estimate(model, bound)
-        warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, float(outcomes.counts.sum()))))
+    figures = _figures(counts, model, qubits, shots, samples, seed)
+    estimate = figures.probability(bitstring)
     if order is None:
         return estimate
-    series = series_probability(
-        outcomes, target, channel, check_integer("order", order, 0), estimate
-    )
+    outcomes, order = figures.shots.outcomes, check_integer("order", order, 0)
+    target = read_strings([bitstring], outcomes.width)
+    series = series_probability(outcomes, target, figures.channel, order, estimate)
     if (gap := abs(series.value - estimate.value)) > DOUBTFUL_RESIDUAL:
         warn(
             f"The perturbative series of order {order} is {gap:.2g} from its limit. Raise `order`, "
             "or leave it out for the exact inverse."
         )
     return series
+
+
+def weight_distribution(
+    counts: CountsLike,
+    model: ReadoutModel,
+    qubits: QubitsLike = None,
+    bits: Iterable[int] | None = None,
+    center: str | int | None = None,
+    *,
+    shots: int | None = None,
+) -> list[Estimate]:
+    """Estimate the distribution of the Hamming weight, or of the distance from a string.
+
+    For one shot y, P(weight k) is the coefficient of z^k in sum_x z^weight(x) A^-1[x, y]. That
+    polynomial is a product over the model's blocks, so the estimate is exact at any width.
+
+    Args:
+        counts: As for :func:`mitigate`.
+        model: As for :func:`mitigate`. Its blocks may link up to 8 of the qubits.
+        qubits: As for :func:`mitigate`.
+        bits: The bits that are counted, where bit 0 is the rightmost. The default is all of them.
+        center: Count the bits that differ from this string, and not the ones. It is as wide as the
+            counts, with bit 0 rightmost, also where only some ``bits`` are counted.
+        shots: As for :func:`expectation_value`.
+
+    Returns:
+        One :class:`Estimate` for each weight, from 0 to the number of bits. The values sum to 1.
+
+    Raises:
+        MitigationError: The model has a larger block or is truncated, a counted qubit is dead, or
+            the bits, the centre or the counts are not valid.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> [f"{p:.2f}" for p in rem.weight_distribution({"0": 620, "1": 380}, model)]
+    ['0.60', '0.40']
+    """
+    figures = _figures(counts, model, qubits, shots)
+    width = len(figures.labels)
+    if (
+        isinstance(center, str)
+        and not center.strip("01 ")
+        and len(center.replace(" ", "")) != width
+    ):
+        raise MitigationError(f"center must have all {width} bits of the counts, got {center!r}.")
+    ones = unpack(read_strings([0 if center is None else center], width), width)[0].nonzero()[0]
+    return figures.weight_distribution(Weight(read_bits(bits, width), frozenset(ones.tolist())))
+
+
+def covariance(
+    counts: CountsLike,
+    observables: Sequence[ObservableLike],
+    model: ReadoutModel,
+    qubits: QubitsLike = None,
+    *,
+    shots: int | None = None,
+    samples: int | None = None,
+    seed: Seed = None,
+) -> Floats:
+    """Find the covariance between the errors of several estimates from the same shots.
+
+    Use it for the error bar of a ratio, a cumulant or any other function g of the values that
+    :func:`expectation_value` gives. The variance of g is ``slopes @ matrix @ slopes``, where
+    ``slopes`` are its derivatives by those values. This is not the correlation <AB> - <A><B> of
+    the state, which is one such function.
+
+    Args:
+        counts: As for :func:`mitigate`.
+        observables: A list of what :func:`expectation_value` takes.
+        model: As for :func:`mitigate`.
+        qubits: As for :func:`mitigate`.
+        shots: As for :func:`expectation_value`.
+        samples: As for :func:`expectation_value`.
+        seed: As for :func:`expectation_value`.
+
+    Returns:
+        A symmetric matrix with one row per observable. It covers the noise of the shots and of the
+        calibration, and its diagonal holds the squares of the estimates' ``std_error``.
+
+    Raises:
+        MitigationError: As for :func:`expectation_value`, or there are fewer than two shots.
+
+    >>> import qiskit_rem as rem
+    >>> model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+    >>> (1e4 * rem.covariance({"0": 620, "1": 380}, ["0", "1"], model)).round(1).tolist()
+    [[4.8, -4.8], [-4.8, 4.8]]
+    """
+    if not is_observable_list(observables) or not len(observables):
+        raise MitigationError(f"Expected a list of one or more observables, got {observables!r}.")
+    return _figures(counts, model, qubits, shots, samples, seed).covariance(observables)

@@ -140,10 +140,10 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self) -> None:
-        self._done += 1
+    def advance(self, steps: int = 1) -> None:
+        self._done += steps
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(steps)
         elif _state.progress and time.monotonic() - self._start >= QUIET_SECONDS:
             from tqdm import tqdm
 

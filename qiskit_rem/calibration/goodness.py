@@ -43,8 +43,8 @@ def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
     state = np.repeat(np.arange(len(shots)), np.ceil(shots * total / shots.sum()).astype(np.int64))
     prepared = bits.unpack(readings.states, readings.width)[state]
     rng = np.random.default_rng(0)
-    if starts := model._wrong_starts(range(readings.width)):
-        from_zero, from_one = np.transpose(starts)[:2]
+    if starts := dict(model._provenance.wrong_starts):
+        from_zero, from_one = np.transpose([starts.get(q, (0, 0))[:2] for q in model.qubits])
         prepared ^= rng.random(prepared.shape) < np.where(prepared, from_one, from_zero)
     observed = bits.pack(model._channel(model.qubits).corrupt(prepared, rng))
     simulated = Readings.merge(readings.states, state, observed, None, readings.width)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from qiskit_rem.circuits.timing import Ending, active_qubits, find_ending
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.manifest import BasisRecord, ExperimentRecord, JobManifest, Offsets, Twirl
 from qiskit_rem.labels import Label, select, split_label
+from qiskit_rem.mitigation.expectation.scatter import MaskDesign, balanced_design, random_design
 from qiskit_rem.outcomes import bits
 
 
@@ -182,6 +183,18 @@ class ExperimentData(NamedTuple):
     shots: Words
     metadata: Json
     time: datetime | None  # when it ran, if the sampler says
+
+
+def mask_design(data: ExperimentData, model_masks: int) -> MaskDesign | None:
+    """Which shots shared a mask, if that is known and the shots can show the masks' scatter."""
+    record, shots, design = data.record, data.shots.shape[1], None
+    if record.balanced:
+        width = len(record.qubits) + record.spectators
+        design = balanced_design(bits.unpack(bits.from_hex(record.masks, width), width), shots)
+    elif record.twirl is Twirl.SAMPLERS and record.shots_per_randomization:
+        turn, row = np.divmod(np.arange(shots), len(record.masks))
+        design = random_design(turn // record.shots_per_randomization * len(record.masks) + row)
+    return design and replace(design, model_masks=model_masks)
 
 
 def read_experiments(

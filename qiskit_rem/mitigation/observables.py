@@ -1,14 +1,16 @@
 """Reading diagonal observables in every accepted form."""
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Number
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
+from qiskit_rem._types import Floats, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings
@@ -19,6 +21,11 @@ ObservableLike: TypeAlias = (
 
 # Each letter's value on 0 and on 1.
 LETTERS = {"I": (1.0, 1.0), "Z": (1.0, -1.0), "0": (1.0, 0.0), "1": (0.0, 1.0)}
+# The product of two letters, as a factor and a letter.
+_PRODUCTS = {
+    **{"ZZ": (1, "I"), "00": (1, "0"), "11": (1, "1")},
+    **{"0Z": (1, "0"), "1Z": (-1, "1"), "01": (0, "I")},
+}
 
 
 class Term(NamedTuple):
@@ -45,8 +52,7 @@ def read_terms(observable: Any, width: int) -> list[Term]:
             "SparseObservable, a dict of labels or bitstrings with weights, or a function of the "
             f"bitstring. Got {observable!r}."
         )
-    terms = [Term(real_number(c, "A coefficient"), letters) for c, letters in listed]
-    terms = [term for term in terms if term.coefficient]
+    terms = _merged(listed)
     if other := {letter for term in terms for letter in term.letters.values()} - set(LETTERS):
         raise MitigationError(
             f"The observable holds {sorted(other)}, so it is not diagonal and these counts cannot "
@@ -56,7 +62,38 @@ def read_terms(observable: Any, width: int) -> list[Term]:
     return terms
 
 
-def is_observable_list(value: Any) -> bool:
+def _merged(listed: Iterable[tuple[Any, dict[int, str]]]) -> list[Term]:
+    """Add up like terms, whose imaginary or off-diagonal parts may cancel."""
+    alike: dict[tuple[tuple[int, str], ...], list[complex]] = {}
+    for coefficient, letters in listed:
+        if not isinstance(coefficient, Number | np.bool_):
+            real_number(coefficient, "A coefficient")
+        alike.setdefault(tuple(sorted(letters.items())), []).append(complex(coefficient))
+    terms = []
+    for key, coefficients in alike.items():
+        total = sum(coefficients)
+        coefficient = real_number(total if total.imag else total.real, "A coefficient")
+        # What is left of a cancellation is a rounding error, however large its terms were.
+        if abs(coefficient) > 1e-14 * max(map(abs, coefficients)):
+            terms.append(Term(coefficient, dict(key)))
+    return terms
+
+
+def multiply(first: Sequence[Term], second: Sequence[Term]) -> list[Term]:
+    """The product of two diagonal observables."""
+    listed = []
+    for left, right in itertools.product(first, second):
+        coefficient, letters = left.coefficient * right.coefficient, left.letters | right.letters
+        for bit in left.letters.keys() & right.letters.keys():
+            factor, letters[bit] = _PRODUCTS[
+                "".join(sorted(left.letters[bit] + right.letters[bit]))
+            ]
+            coefficient *= factor
+        listed.append((coefficient, {bit: x for bit, x in letters.items() if x != "I"}))
+    return _merged(listed)
+
+
+def is_observable_list(value: object) -> TypeGuard[Sequence[ObservableLike]]:
     return isinstance(value, list | tuple | PauliList) or (
         isinstance(value, np.ndarray) and value.ndim == 1
     )
@@ -81,6 +118,20 @@ def real_number(value: Any, name: str) -> float:
     raise MitigationError(f"{name} must be a finite real number, got {value!r}.")
 
 
+def on_strings(function: Callable[[str], float], width: int) -> Callable[[Words], Floats]:
+    """A user's function of one bitstring, as a function of many packed strings."""
+
+    def call(words: Words) -> Floats:
+        results = list(map(function, bits.to_strings(words, width)))
+        # Checking every result on its own would take longer than most functions do.
+        plain = set(map(type, results)) <= {int, float, bool, np.float64, np.int64}
+        if plain and np.isfinite(values := np.array(results, float)).all():
+            return values
+        return np.array([real_number(result, "The function's value") for result in results])
+
+    return call
+
+
 def _read_label(label: Any, width: int) -> dict[int, str]:
     if isinstance(label, Pauli) and label.phase == 0:
         label = label.to_label()
@@ -90,7 +141,7 @@ def _read_label(label: Any, width: int) -> dict[int, str]:
     if not re.fullmatch("[IXYZ01+\\-rl]+", label):
         raise MitigationError(f"A label is made of the letters I, Z, 0 and 1, got {label!r}.")
     _check_width(len(label), width)
-    return {bit: letter for bit, letter in enumerate(reversed(label)) if letter != "I"}
+    return {found.start(): found[0] for found in re.finditer("[^I]", label[::-1])}
 
 
 def _check_width(given: int, width: int) -> None:

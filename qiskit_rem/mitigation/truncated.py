@@ -1,17 +1,19 @@
 """Distributions and probabilities from a model known only near one string."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from qiskit_rem._types import Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
-from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
-from qiskit_rem.models.channel import Channel
+from qiskit_rem.mitigation.expectation.moments import ShotValues, shot_moments
+from qiskit_rem.models.channel import Channel, Gradients
 from qiskit_rem.models.factors.columns import ColumnsFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.estimate import Estimate
 
 # With more than this share left unmitigated, the truncated model was the wrong choice.
 _DOUBTFUL_OUTSIDE = 0.05
@@ -64,7 +66,7 @@ def solve_on_ball(
 
 def truncated_probability(
     outcomes: Outcomes, target: Words, channel: Channel, factor: ColumnsFactor
-) -> tuple[Moments, float]:
+) -> Estimate:
     """r_T . y_T, with r_T the target's row of R_T^-1 (Peters, Eq. 8), and the bound of Eq. 17."""
     margin = factor.weight - int(bits.weight(target ^ factor.center)[0])
     if margin < 0:
@@ -76,10 +78,11 @@ def truncated_probability(
     selector = (factor.states == target).all(axis=1).astype(float)
     # Readings outside the ball have index -1, and so weight zero.
     row = np.append(factor.solve(selector, transpose=True), 0.0)
-    gradient = -row[factor.row] * factor.solve(observed)[factor.column]
-    raw = np.append(selector, 0.0)[rows]
-    moments = shot_moments(row[rows], raw, outcomes.counts, float(np.abs(row).max()))
-    moments.add_gradient(channel.parts[0], gradient)
+    gradients = Gradients()
+    gradients.add(channel.parts[0], -row[factor.row] * factor.solve(observed)[factor.column])
+    raw, noise = np.append(selector, 0.0)[rows], channel.uncertainty.vectors(gradients)
+    values = ShotValues.exact(row[rows], raw, noise, float(np.abs(row).max()))
+    (estimate,) = shot_moments(values, outcomes.counts).estimates()
     # The centre's column alone says nothing of how other states leak into it.
     rate = float(channel.rates.max()) if factor.weight else 0.5
-    return moments, (2 * rate) ** (margin + 1)
+    return replace(estimate, truncation_bound=(2 * rate) ** (margin + 1))

@@ -1,7 +1,7 @@
 """What all models share."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, ClassVar, TypeVar
 
@@ -13,6 +13,7 @@ from qiskit_rem.labels import Label, as_labels, labels_to_json, moments_of, roun
 from qiskit_rem.models.channel import Channel, Part, perfect_part
 from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
 from qiskit_rem.models.provenance import HasProvenance, Provenance
+from qiskit_rem.models.uncertainty import Uncertainty
 from qiskit_rem.models.wrong_starts import WrongStart
 
 _Model = TypeVar("_Model", bound="ReadoutModel")
@@ -32,7 +33,15 @@ class ReadoutModel(HasProvenance):
     :meth:`Calibration.fit`, :func:`load` or the ``from_...`` methods of a subclass.
     """
 
-    __slots__ = ("_blocks", "_channels", "_dead", "_provenance", "_qubits", "_twirled")
+    __slots__ = (
+        "_blocks",
+        "_channels",
+        "_dead",
+        "_provenance",
+        "_qubits",
+        "_twirled",
+        "_uncertainty",
+    )
     _KIND: ClassVar[str]
 
     def __init__(
@@ -46,6 +55,13 @@ class ReadoutModel(HasProvenance):
         self._blocks = tuple(sorted(blocks, key=lambda block: min(block[0])))
         self._channels: dict[object, Channel] = {}
         self._dead: tuple[Label, ...] | None = None
+        starts = dict(provenance.wrong_starts)
+        self._uncertainty = Uncertainty(
+            [
+                (factor, [starts.get(qubits[p], WrongStart(0, 0)) for p in at] if starts else [])
+                for at, factor in self._blocks
+            ]
+        )
 
     @property
     def qubits(self) -> tuple[Label, ...]:
@@ -175,7 +191,7 @@ class ReadoutModel(HasProvenance):
         if len(self._channels) >= _CACHED_CHANNELS:
             self._channels = {}
         parts.sort(key=lambda part: part.bits)
-        channel = self._channels[key] = Channel(tuple(parts), len(labels))
+        channel = self._channels[key] = Channel(tuple(parts), len(labels), self._uncertainty)
         return channel
 
     def _require(self, labels: Iterable[Label | None]) -> None:
@@ -200,18 +216,8 @@ class ReadoutModel(HasProvenance):
 
     def _resample(self: _Model, rng: np.random.Generator) -> _Model:
         """The model as another calibration of the same size might have given it."""
-        blocks = [(at, factor.resample(rng, self._wrong_starts(at))) for at, factor in self._blocks]
+        blocks = zip((at for at, _ in self._blocks), self._uncertainty.resample(rng))
         return type(self)(self._qubits, blocks, self._twirled, self._provenance)
-
-    def _variance(self, gradients: Mapping[int, Floats]) -> float:
-        """The calibration's share of a variance, from gradients by each factor's parameters."""
-        blocks = ((*self._blocks[k], gradient) for k, gradient in gradients.items())
-        return sum(factor.variance(g, self._wrong_starts(at)) for at, factor, g in blocks)
-
-    def _wrong_starts(self, positions: Iterable[int]) -> list[WrongStart]:
-        """The preparation errors that were taken out at these positions, or none at all."""
-        known = dict(self._provenance.wrong_starts)
-        return [known.get(self._qubits[p], WrongStart(0, 0)) for p in positions] if known else []
 
     def _to_json(self) -> Json:
         return {
@@ -245,11 +251,11 @@ class ReadoutModel(HasProvenance):
 
 def _is_dead(factor: Factor, bit: int) -> bool:
     contrast = abs(1 - factor.rates[bit].sum())
-    if contrast < DEAD_CONTRAST or contrast > 0.5:
+    if contrast < DEAD_CONTRAST or contrast > 0.5 or not factor.uncertain:
         return bool(contrast < DEAD_CONTRAST)
     single = factor.marginal([bit])[0]
     gradient = single.gradient(np.eye(2), np.eye(2))
-    return bool(contrast < _DEAD_SIGMAS * math.sqrt(single.variance(gradient)))
+    return bool(contrast < _DEAD_SIGMAS * np.linalg.norm(single.noise(gradient)))
 
 
 def default_qubits(qubits: Iterable[Label] | None, count: int) -> tuple[Label, ...]:

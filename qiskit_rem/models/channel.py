@@ -1,7 +1,7 @@
 """A model as it acts on the bits of one circuit's outcomes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
@@ -11,6 +11,7 @@ import numpy as np
 from qiskit_rem._types import Bits, Floats
 from qiskit_rem.models.factors.base import COMPACT_BITS, Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
+from qiskit_rem.models.uncertainty import Uncertainty
 
 PERFECT = DenseFactor(np.eye(2))
 
@@ -26,6 +27,15 @@ class Part(NamedTuple):
     pull_back: PullBack
 
 
+class Gradients(dict[int, Floats]):
+    """A figure's gradient by the parameters of each of the model's factors."""
+
+    def add(self, part: Part, gradient: Floats) -> None:
+        """Add a gradient by the parameters of `part.factor`."""
+        assert part.source is not None
+        self[part.source] = self.get(part.source, 0.0) + part.pull_back(gradient)
+
+
 def perfect_part(bit: int) -> Part:
     return Part((bit,), PERFECT, None, lambda gradient: gradient)
 
@@ -36,6 +46,7 @@ class Channel:
 
     parts: tuple[Part, ...]
     width: int
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
 
     @cached_property
     def compact(self) -> bool:

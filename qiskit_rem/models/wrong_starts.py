@@ -22,6 +22,13 @@ class WrongStart(NamedTuple):
     with_one: float = 0.0  # and with P(0|1)
 
 
+def multinomial_noise(gradient: Floats, drawn: Floats, shots: Floats) -> Floats:
+    """`Factor.noise` for a matrix whose column x holds the frequencies of `shots[x]` draws."""
+    centred = gradient - (drawn * gradient).sum(axis=-2, keepdims=True)
+    centred *= np.sqrt(np.maximum(drawn, 0) / shots)
+    return np.asarray(centred.reshape(*gradient.shape[:-2], -1))
+
+
 class BlockNoise:
     """The sampling noise of one block A, to first order.
 
@@ -36,14 +43,17 @@ class BlockNoise:
         self._twirled, self._states = entries.shape[1] == 1, np.arange(len(entries))
         self._measured = self._times_preparation(entries, inverse=False)
 
-    def variance(self, gradient: Floats) -> float:
-        """Of a quantity with this gradient by the entries of A."""
-        by_measured, rest = self._times_preparation(gradient, inverse=True, transpose=True), 0.0
+    def noise(self, gradient: Floats) -> Floats:
+        """`Factor.noise`, for a gradient by the entries of A."""
+        by_measured = self._times_preparation(gradient, inverse=True, transpose=True)
+        unexplained = []
         for bit in range(len(self._starts)):
-            slope, (by_entry, own) = np.vdot(gradient, self._change(bit)), self._regression(bit)
-            by_measured, rest = by_measured + slope * by_entry, rest + slope**2 * own
-        centred = by_measured - (self._measured * by_measured).sum(axis=0)
-        return float(((self._measured * centred**2).sum(axis=0) / self._shots).sum() + rest)
+            slope = (gradient * self._change(bit)).sum(axis=(-2, -1), keepdims=True)
+            by_entry, own_variance = self._regression(bit)
+            by_measured = by_measured + slope * by_entry
+            unexplained.append(slope[..., 0] * own_variance**0.5)
+        of_entries = multinomial_noise(by_measured, self._measured, self._shots)
+        return np.concatenate([of_entries, *unexplained], axis=-1)
 
     def redraw(self, rng: np.random.Generator) -> Floats:
         """The entries as another calibration of the same size might have given them."""
@@ -57,7 +67,7 @@ class BlockNoise:
         return np.asarray(moved / moved.sum(axis=0))
 
     def _other_start(self, values: Floats, bit: int) -> Floats:
-        return np.asarray(values.take(self._states ^ 1 << bit, axis=0 if self._twirled else 1))
+        return np.asarray(values.take(self._states ^ 1 << bit, axis=-2 if self._twirled else -1))
 
     def _times_preparation(
         self, values: Floats, *, inverse: bool, transpose: bool = False
@@ -67,7 +77,7 @@ class BlockNoise:
             matrix = np.array([[1 - up, down], [up, 1 - down]])
             matrix = np.linalg.inv(matrix) if inverse else matrix
             matrix = matrix.T if transpose else matrix
-            own = self._states[: values.shape[1]] >> bit & 1
+            own = self._states[: values.shape[-1]] >> bit & 1
             values = (
                 values * matrix[own, own] + self._other_start(values, bit) * matrix[1 - own, own]
             )

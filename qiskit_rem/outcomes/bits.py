@@ -39,6 +39,16 @@ def columns(words: Words, width: int) -> Bits:
     return spread.reshape(8 * len(spread), len(words))[:width]
 
 
+def columns_at(words: Words, positions: Sequence[int] | Ints) -> Bits:
+    """The rows `positions` of `columns`, without unpacking the others."""
+    byte, shift = np.divmod(np.asarray(positions, np.intp), 8)
+    needed, row = np.unique(byte, return_inverse=True)
+    chosen = np.ascontiguousarray(np.ascontiguousarray(words).view(np.uint8).T[needed])[row]
+    chosen >>= shift.astype(np.uint8)[:, None]
+    chosen &= 1
+    return chosen
+
+
 def from_integers(values: Sequence[int], width: int) -> Words:
     size = num_words(width)
     data = b"".join(value.to_bytes(8 * size, "little") for value in values)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 class Estimate:
     """An expectation value or a probability, with its error bar.
 
+    ``float(estimate)`` is the value, and so is a formatted estimate: ``f"{estimate:.3f}"``.
+
     Attributes:
         value: The mitigated value. It is unbiased, so noise can take it out of its physical
             range.
@@ -21,6 +23,8 @@ class Estimate:
         truncation_bound: For a truncated model, the bound on the bias that truncation leaves
             (Peters, Eq. 17). It is proved for relaxation errors only. With ``order``, it
             also holds what the series leaves out. Otherwise it is zero.
+        acceptance: With ``postselect``, the mitigated share of the shots that lie in the sector.
+            Otherwise it is 1.
     """
 
     value: float
@@ -29,11 +33,21 @@ class Estimate:
     raw_value: float
     overhead_bound: float
     truncation_bound: float = 0.0
+    acceptance: float = 1.0
 
     @property
     def std_error(self) -> float:
         """The standard error: ``shot_error`` and ``calibration_error`` in quadrature."""
         return math.hypot(self.shot_error, self.calibration_error)
 
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __format__(self, specification: str) -> str:
+        return format(self.value, specification) if specification else repr(self)
+
     def __repr__(self) -> str:
-        return f"<Estimate {self.value:.5g} +/- {self.std_error:.2g} (raw {self.raw_value:.5g})>"
+        notes = f"raw {self.raw_value:.5g}"
+        if self.acceptance != 1:
+            notes += f", acceptance {self.acceptance:.3g}"
+        return f"<Estimate {self.value:.5g} +/- {self.std_error:.2g} ({notes})>"

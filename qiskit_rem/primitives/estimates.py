@@ -2,19 +2,22 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.primitives import DataBin
 
 from qiskit_rem._types import Floats, Json
-from qiskit_rem.execution.experiment import ExperimentData
-from qiskit_rem.execution.manifest import BranchRecord, ExperimentRecord, JobManifest, Twirl
-from qiskit_rem.labels import moments_of, timed
-from qiskit_rem.mitigation.expectation.estimate import range_warning, support_misfit, term_moments
-from qiskit_rem.mitigation.expectation.moments import Moments
-from qiskit_rem.mitigation.expectation.scatter import MaskDesign, balanced_design, random_design
+from qiskit_rem.execution.experiment import ExperimentData, mask_design
+from qiskit_rem.execution.manifest import BranchRecord, JobManifest
+from qiskit_rem.labels import Label, moments_of, timed
+from qiskit_rem.mitigation.expectation.checks import range_warning, support_misfit
+from qiskit_rem.mitigation.expectation.estimate import TermSums
+from qiskit_rem.mitigation.expectation.moments import BATCH_NUMBERS, Moments, shot_moments
+from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
+from qiskit_rem.mitigation.expectation.scatter import Shots
 from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
@@ -25,52 +28,85 @@ from qiskit_rem.primitives.results import MitigatedEstimatorPubResult
 from qiskit_rem.work import Progress
 
 
+class _Entry(NamedTuple):
+    """One observable of basis number `basis`, on the shots of one point."""
+
+    basis: int
+    point: int
+    observable: int
+
+
 def estimate_pub(
     manifest: JobManifest,
     number: int,
-    bases: Sequence[ExperimentData],
+    data: Sequence[ExperimentData],
     models: Sequence[ReadoutModel],
     rng: np.random.Generator,
 ) -> tuple[MitigatedEstimatorPubResult, list[str]]:
     """The result of PUB `number`, and warnings. Bases share their model's error, but no shots."""
     assert manifest.estimates is not None
-    pub, misfit = manifest.estimates[number], Misfit()
-    sums: defaultdict[int, dict[int, Moments]] = defaultdict(lambda: defaultdict(Moments))
-    work = [(data, data.record.basis) for data in bases if data.record.basis]
-    with Progress("Estimating", sum(len(basis.entries) for _, basis in work)) as progress:
-        for data, basis in work:
-            k = data.record.model
-            kind = _CorrectedBranches if data.record.branches else _Basis
-            shots = kind(data, models[k], manifest.models[k].masks)
-            for value, point, observable in basis.entries:
-                sums[value][k].add(shots.moments(point, basis.observables[observable], rng))
-                progress.advance()
-            misfit = misfit if misfit.findings else shots.misfit()
+    pub, records = manifest.estimates[number], [own.record for own in data]
+    # The rows are the value, its variance, the raw value, its variance, and the variance's bound.
+    sums = np.zeros((5, len(pub.constants)))
+    sums[0] = sums[2] = pub.constants
+    misfit = Misfit()
+    for k in dict.fromkeys(record.model for record in records):
+        bases = [
+            (_CorrectedBranches if own.record.branches else _Basis)(
+                own, models[k], manifest.models[k].masks, Sampling(None, rng)
+            )
+            for own in data
+            if own.record.model == k
+        ]
+        for values, found in _sum_over_bases(bases):
+            variance = found.variance + found.calibration_variance
+            more = found.value, variance, found.raw_value, found.raw_variance, found.variance_bound
+            sums[:, values] += more
+        for basis in bases:
+            misfit = misfit if misfit.findings else basis.misfit()
 
-    columns, symptom = np.zeros((4, len(pub.constants))), ""
-    for value, constant in enumerate(pub.constants):
-        parts = [moments.estimate(models[k]) for k, moments in sums[value].items()]
-        estimate = Estimate(
-            constant + sum(part.value for part in parts),
-            math.hypot(*(part.shot_error for part in parts)),
-            math.hypot(*(part.calibration_error for part in parts)),
-            constant + sum(part.raw_value for part in parts),
-            math.hypot(*(part.overhead_bound for part in parts)),
-        )
-        raw_error = math.sqrt(sum(moments.raw_variance for moments in sums[value].values()))
-        columns[:, value] = estimate.value, estimate.std_error, estimate.raw_value, raw_error
-        symptom = symptom or range_warning(estimate, *pub.ranges[value], pub.shots)
-    names = ("evs", "stds", "raw_evs", "raw_stds")
-    arrays = {name: column.reshape(pub.shape) for name, column in zip(names, columns)}
-    records = [data.record for data in bases]
+    evs, raw_evs = sums[[0, 2]]
+    stds, raw_stds, bounds = np.sqrt(sums[[1, 3, 4]])
+    symptoms = (
+        range_warning(Estimate(value, error, 0.0, value, bound), *limits, pub.shots)
+        for value, error, bound, limits in zip(evs, stds, bounds, pub.ranges)
+    )
+    arrays = {"evs": evs, "stds": stds, "raw_evs": raw_evs, "raw_stds": raw_stds}
     read = (q for r in records for q in (*r.qubits, *(r.branches.qubits if r.branches else ())))
     result = MitigatedEstimatorPubResult(
-        DataBin(**arrays, shape=pub.shape),
-        {**_metadata(bases, models, pub.shots), "target_precision": pub.precision},
+        DataBin(**{name: a.reshape(pub.shape) for name, a in arrays.items()}, shape=pub.shape),
+        {**_metadata(data, models, pub.shots), "target_precision": pub.precision},
         models[records[0].model] if records else None,
         tuple(qubit for qubit in dict.fromkeys(read) if qubit is not None),
     )
-    return result, list(misfit.warnings(symptom))
+    return result, list(misfit.warnings(next(filter(None, symptoms), "")))
+
+
+def _sum_over_bases(bases: Sequence["_Basis"]) -> Iterator[tuple[list[int], Moments]]:
+    """Batches of the PUB's values, each with its sums over bases that share one model."""
+    entries: defaultdict[int, list[_Entry]] = defaultdict(list)
+    for number, basis in enumerate(bases):
+        for value, point, observable in basis.record.entries:
+            entries[value].append(_Entry(number, point, observable))
+    # Values of one point then lie together, so that they share each pass over its shots.
+    values = sorted(entries, key=entries.__getitem__)
+    noise_size = bases[0].channel.uncertainty.size
+    size = max(BATCH_NUMBERS // (noise_size + max(basis.strings for basis in bases)), 1)
+    with Progress("Estimating", len(values)) as progress:
+        for batch in (values[start : start + size] for start in range(0, len(values), size)):
+            rows: defaultdict[tuple[int, int], dict[int, int]] = defaultdict(dict)
+            for row, value in enumerate(batch):
+                for entry in entries[value]:
+                    rows[entry.basis, entry.point][row] = entry.observable
+            points: defaultdict[tuple[int, tuple[int, ...]], list[int]] = defaultdict(list)
+            for (number, point), observable_of in rows.items():
+                points[number, tuple(observable_of.values())].append(point)
+            total = Moments.zeros(len(batch), noise_size)
+            for (number, observables), alike in points.items():
+                for point, moments in zip(alike, bases[number].moments(alike, observables)):
+                    total.add(list(rows[number, point]), moments)
+            yield batch, total
+            progress.advance(len(batch))
 
 
 def _metadata(bases: Sequence[ExperimentData], models: Sequence[ReadoutModel], shots: int) -> Json:
@@ -88,37 +124,35 @@ def _metadata(bases: Sequence[ExperimentData], models: Sequence[ReadoutModel], s
     return metadata
 
 
-def _design(record: ExperimentRecord, shots: int) -> MaskDesign | None:
-    if record.balanced:
-        width = len(record.qubits) + record.spectators
-        return balanced_design(bits.unpack(bits.from_hex(record.masks, width), width), shots)
-    if record.twirl is Twirl.SAMPLERS and record.shots_per_randomization:
-        turn, row = np.divmod(np.arange(shots), len(record.masks))
-        return random_design(turn // record.shots_per_randomization * len(record.masks) + row)
-    return None
-
-
 class _Basis:
     """The shots of one measurement basis. `masks` is the number behind the model, if known."""
 
-    def __init__(self, data: ExperimentData, model: ReadoutModel, masks: int) -> None:
-        self._data, self._model, self._model_masks = data, model, masks
-        self._channel = model._channel(model._without_dead(data.record.qubits))
-        self._design = _design(data.record, data.shots.shape[1])
-        self._points = [bits.distinct(point) for point in data.shots]
+    def __init__(
+        self, data: ExperimentData, model: ReadoutModel, masks: int, sampling: Sampling
+    ) -> None:
+        assert data.record.basis is not None
+        self.record, self._data, self._model = data.record.basis, data, model
+        self.channel = model._channel(model._without_dead(self._labels()))
+        self.strings = min(data.shots.shape[1], 2**self.channel.width)  # at most, in one point
+        self._design, self._sampling = mask_design(data, masks), sampling
+        self._latest: tuple[int, Shots] | None = None
 
-    def moments(self, point: int, terms: Sequence[Term], rng: np.random.Generator) -> Moments:
-        (words, index), design = self._points[point], self._design
-        outcomes = Outcomes(words, np.bincount(index).astype(float), self._channel.width)
-        moments = term_moments(outcomes, terms, self._channel, None, rng)
-        if design is not None and moments.by_string is not None:
-            found, raw = (design.variance(values[index]) for values in moments.by_string)
-            # The calibration's masks leave a scatter of the same kind in the model.
-            share = design.share(design.count)
-            in_model = design.share(self._model_masks) if self._model_masks else 0.0
-            moments.variance = found.shots + found.scatter * (share + in_model)
-            moments.raw_variance = raw.shots + raw.scatter * share
-        return moments
+    def _labels(self) -> tuple[Label | None, ...]:
+        return self._data.record.qubits
+
+    def _shots(self, point: int) -> Shots:
+        # A point with many observables is asked for in batch after batch.
+        if self._latest is None or self._latest[0] != point:
+            words = self._data.shots[point]
+            self._latest = point, Shots.in_order(words, self.channel.width, self._design)
+        return self._latest[1]
+
+    def moments(self, points: Sequence[int], observables: Sequence[int]) -> list[Moments]:
+        """For each of these points, of all these observables."""
+        terms = [self.record.observables[k] for k in observables]
+        shots = [self._shots(point) for point in points]
+        found = TermSums(terms, self.channel, self._sampling).values([s.outcomes for s in shots])
+        return [own.moments(values) for own, values in zip(shots, found)]
 
     def misfit(self) -> Misfit:
         """One test on all points together, so that a long sweep draws no more false alarms."""
@@ -127,46 +161,52 @@ class _Basis:
         return support_misfit(outcomes, self._model, labels, range(len(labels)))
 
 
-class _CorrectedBranches:
+class _CorrectedBranches(_Basis):
     """The shots of a basis whose conditions were shifted, as `execution.branches` describes.
 
     Each shot gets its row's shift f as further bits. Projecting those on zero under the inverse
     gives the shot the weight a(f), and carries the calibration's error along.
     """
 
-    def __init__(self, data: ExperimentData, model: ReadoutModel, masks: int) -> None:
-        record, shots = data.record, data.shots.shape[1]
-        assert record.branches is not None
-        self._branches: BranchRecord = record.branches
-        self._shots, self._width = data.shots, len(record.qubits)
-        both = (record.qubits, record.branches.qubits)
-        labels = timed(both[0] + both[1], (m for own in both for m in moments_of(own) or ()))
-        self._channel = model._channel(model._without_dead(labels))
-        self._row = np.arange(shots) % len(record.masks)
-        self._strata = np.array(record.branches.strata)
-        self._per_row = (
-            1 / np.array(record.branches.chances) / np.bincount(self._strata)[self._strata]
-        )
-        self._weights = (self._per_row / np.bincount(self._row))[self._row]
+    def __init__(
+        self, data: ExperimentData, model: ReadoutModel, masks: int, sampling: Sampling
+    ) -> None:
+        assert data.record.branches is not None
+        self._branches: BranchRecord = data.record.branches
+        super().__init__(data, model, masks, sampling)
+        self._row = np.arange(data.shots.shape[1]) % len(data.record.masks)
+        self._strata = np.array(self._branches.strata)
+        per_row = 1 / np.array(self._branches.chances) / np.bincount(self._strata)[self._strata]
+        self._weights = (per_row / np.bincount(self._row))[self._row]
 
-    def moments(self, point: int, terms: Sequence[Term], rng: np.random.Generator) -> Moments:
-        steering = len(self._branches.qubits)
-        shifts = bits.unpack(bits.from_hex(self._branches.shifts, steering), steering)
-        joined = np.hstack([bits.unpack(self._shots[point], self._width), shifts[self._row]])
-        words, index = bits.distinct(bits.pack(joined))
-        total, zeros = (
+    def _labels(self) -> tuple[Label | None, ...]:
+        both = (self._data.record.qubits, self._branches.qubits)
+        return timed(both[0] + both[1], (m for own in both for m in moments_of(own) or ()))
+
+    def moments(self, points: Sequence[int], observables: Sequence[int]) -> list[Moments]:
+        width, steering = len(self._data.record.qubits), len(self._branches.qubits)
+        shifts = bits.unpack(bits.from_hex(self._branches.shifts, steering), steering)[self._row]
+        total, no_shift = (
             float(self._weights.sum()),
-            dict.fromkeys(range(self._width, joined.shape[1]), "0"),
+            dict.fromkeys(range(width, width + steering), "0"),
         )
-        scaled = [Term(total * term.coefficient, {**term.letters, **zeros}) for term in terms]
-        counts = np.bincount(index, self._weights) * (len(index) / total)
-        moments = term_moments(
-            Outcomes(words, counts, joined.shape[1]), scaled, self._channel, None, rng
-        )
-        if moments.by_string is None:
-            return moments
-        variance, raw = (self._variance(values[index] / total) for values in moments.by_string)
-        return replace(moments, variance=variance, raw_variance=raw)
+        scaled = [
+            [Term(total * c, letters | no_shift) for c, letters in self.record.observables[k]]
+            for k in observables
+        ]
+        sums, found = TermSums(scaled, self.channel, self._sampling), []
+        for point in points:
+            joined = np.hstack([bits.unpack(self._data.shots[point], width), shifts])
+            words, index = bits.distinct(bits.pack(joined))
+            counts = np.bincount(index, self._weights) * (len(index) / total)
+            (values,) = sums.values([Outcomes(words, counts, width + steering)])
+            variance, raw = (
+                np.array([self._variance(row[index] / total) for row in rows])
+                for rows in (values.mitigated, values.raw)
+            )
+            moments = shot_moments(values, counts)
+            found.append(replace(moments, variance=variance + values.sampling, raw_variance=raw))
+        return found
 
     def _variance(self, values: Floats) -> float:
         """Rows are independent draws within their stratum."""

@@ -66,7 +66,7 @@ class Targets:
         if excused:
             unbiased[np.isin(self._first, excused) | np.isin(self._second, excused)] = np.nan
         if terms:
-            plans = (plan_terms([term], channel.parts, channel.width) for term in terms)
+            plans = (plan_terms([term], channel.parts) for term in terms)
             named = np.array([np.dot(p.evaluate(problem.words), problem.shares) for p in plans])
             named[[not set(excused).isdisjoint(term.letters) for term in terms], 0] = np.nan
             unbiased, raw = np.append(unbiased, named[:, 0]), np.append(raw, named[:, 1])

@@ -1,26 +1,20 @@
-"""Choosing how to estimate an observable, and checking the answer against its range."""
+"""Choosing how to find each shot's value of an observable: exactly where possible, or sampled."""
 
-import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Seed, Words
-from qiskit_rem.arguments import make_rng
+from qiskit_rem._types import Floats, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.labels import Label, select
-from qiskit_rem.mitigation.averages import read_averages
-from qiskit_rem.mitigation.expectation.moments import Moments, shot_moments
-from qiskit_rem.mitigation.expectation.monte_carlo import sample_moments
+from qiskit_rem.mitigation.expectation.differences import difference_values
+from qiskit_rem.mitigation.expectation.moments import ShotValues
+from qiskit_rem.mitigation.expectation.monte_carlo import Sampling, sampled_values
 from qiskit_rem.mitigation.expectation.per_shot import Axis, Plan, Table, plan_terms
-from qiskit_rem.mitigation.misfit import Misfit, find_misfit
-from qiskit_rem.mitigation.observables import Term, real_number
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.mitigation.expectation.z_strings import ZStrings, is_z_string
+from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.channel import Channel, perfect_part
-from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
-from qiskit_rem.outcomes.estimate import Estimate
 
 # Past these widths, an exact table takes longer than sampling: it needs a matrix exponential, or
 # a call of the user's function for every string.
@@ -29,8 +23,6 @@ _EXACT_FUNCTION_BITS = 16
 # A million samples add less noise than the usual shots have. A Python function is slower to call.
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_FUNCTION_SAMPLES = 200_000
-# Chance alone takes a value this far out of its range once in 30,000 times.
-_DOUBTFUL_SIGMAS = 4
 
 
 def check_complete(channel: Channel) -> None:
@@ -41,50 +33,82 @@ def check_complete(channel: Channel) -> None:
         )
 
 
-def term_moments(
-    outcomes: Outcomes, terms: Sequence[Term], channel: Channel, samples: int | None, seed: Seed
-) -> Moments:
-    """Exact per shot, but for large groups of CTMP rates, or everywhere if `samples` is given."""
-    check_complete(channel)
-    support = {bit for term in terms for bit in term.letters}
-    exact, sampled = [], []
-    for part in channel.parts:
-        large = isinstance(part.factor, MarkovFactor) and part.factor.size > _EXACT_LINKED_BITS
-        if (large or samples) and not support.isdisjoint(part.bits):
-            sampled.append(part)
-            exact += [perfect_part(bit) for bit in part.bits]
-        else:
-            exact.append(part)
-    if not sampled:
-        return _exact_moments(outcomes, plan_terms(terms, exact, channel.width))
-    # A constant needs no mitigation, and the sampled signs would only add noise to it.
-    constant = sum(term.coefficient for term in terms if not term.letters)
-    plan = plan_terms([term for term in terms if term.letters], exact, channel.width)
-    count = samples or _DEFAULT_SAMPLES
-    moments = sample_moments(outcomes, sampled, plan.evaluate, plan.largest, count, make_rng(seed))
-    moments.add(Moments(value=constant, raw_value=constant))
-    return moments
+class TermSums:
+    """Observables that are sums of terms, prepared once for any number of sets of shots."""
+
+    def __init__(
+        self, observables: Sequence[Sequence[Term]], channel: Channel, sampling: Sampling
+    ) -> None:
+        check_complete(channel)
+        self._constants = np.zeros(len(observables))
+        self._others: dict[int, _Tabulated] = {}
+        z_strings: list[list[Term]] = [[] for _ in observables]
+        for k, terms in enumerate(observables):
+            others = []
+            for term in terms:
+                if not term.letters:
+                    self._constants[k] += term.coefficient
+                elif not sampling.samples and is_z_string(term, channel):
+                    z_strings[k].append(term)
+                else:
+                    others.append(term)
+            if others:
+                self._others[k] = _Tabulated(others, channel, sampling)
+        self._z_strings = ZStrings(z_strings, channel)
+
+    def values(self, samples: Sequence[Outcomes]) -> list[ShotValues]:
+        """One entry per set of shots, with one row per observable."""
+        found = self._z_strings.values(samples)
+        constants = np.flatnonzero(self._constants)
+        for outcomes, values in zip(samples, found):
+            values.mitigated[constants] += self._constants[constants, None]
+            values.raw[constants] += self._constants[constants, None]
+            for k, tabulated in self._others.items():
+                for total, more in zip(values, tabulated.values(outcomes)):
+                    total[k] += more[0]
+        return found
 
 
-def function_moments(
-    outcomes: Outcomes,
-    function: Callable[[str], float],
-    channel: Channel,
-    samples: int | None,
-    seed: Seed,
-) -> tuple[Moments, tuple[float, float]]:
+class _Tabulated:
+    """Terms of any kind. Large groups of CTMP rates are sampled, and all parts if that is asked."""
+
+    def __init__(self, terms: Sequence[Term], channel: Channel, sampling: Sampling) -> None:
+        self._channel, self._sampling = channel, sampling
+        support = {bit for term in terms for bit in term.letters}
+        exact, self._sampled = [], []
+        for part in (part for part in channel.parts if not support.isdisjoint(part.bits)):
+            factor = part.factor
+            cheap = factor.compact or factor.twirled or factor.size <= _EXACT_LINKED_BITS
+            if cheap and not sampling.samples:
+                exact.append(part)
+            else:
+                self._sampled.append(part)
+                exact += [perfect_part(bit) for bit in part.bits]
+        self._plan = plan_terms(terms, exact)
+
+    def values(self, outcomes: Outcomes) -> ShotValues:
+        plan, channel, (samples, rng) = self._plan, self._channel, self._sampling
+        if not self._sampled:
+            return plan.values(outcomes, channel)
+        count = samples or _DEFAULT_SAMPLES
+        return sampled_values(
+            outcomes, channel, self._sampled, plan.evaluate, plan.largest, count, rng
+        )
+
+
+def function_values(
+    outcomes: Outcomes, call: Callable[[Words], Floats], channel: Channel, sampling: Sampling
+) -> tuple[ShotValues, tuple[float, float]]:
     """From the function's whole table where that is small, else by sampling. Also its range."""
     check_complete(channel)
-
-    def call(words: Words) -> Floats:
-        strings = bits.to_strings(words, channel.width)
-        return np.array([real_number(function(s), "The function's value") for s in strings])
-
-    if channel.width <= _EXACT_FUNCTION_BITS and not samples:
+    if channel.width <= _EXACT_FUNCTION_BITS and not sampling.samples:
         order = [bit for part in channel.parts for bit in part.bits]
         table = call(bits.spread(np.arange(2**channel.width), order, channel.width))
-        plan = Plan(0.0, [[Table([Axis(part) for part in channel.parts], table)]], channel.width)
-        return _exact_moments(outcomes, plan), (float(table.min()), float(table.max()))
+        plan = Plan(0.0, [[Table([Axis(part) for part in channel.parts], table)]])
+        return plan.values(outcomes, channel), (float(table.min()), float(table.max()))
+    count, unknown_range = sampling.samples or _DEFAULT_FUNCTION_SAMPLES, (-np.inf, np.inf)
+    if channel.small_blocks:
+        return difference_values(outcomes, channel, call, count, sampling.rng), unknown_range
 
     # Centring spares the mean value the noise of the sampled signs.
     centre = float(np.average(call(outcomes.words), weights=outcomes.counts))
@@ -93,54 +117,5 @@ def function_moments(
         values = call(words) - centre
         return values, values
 
-    count = samples or _DEFAULT_FUNCTION_SAMPLES
-    moments = sample_moments(outcomes, channel.parts, evaluate, 0.0, count, make_rng(seed))
-    moments.add(Moments(value=centre, raw_value=centre))
-    return moments, (-math.inf, math.inf)
-
-
-def _exact_moments(outcomes: Outcomes, plan: Plan) -> Moments:
-    gradients = Moments()
-    weights = outcomes.counts / outcomes.counts.sum()
-    values = plan.evaluate(outcomes.words, weights, gradients)
-    moments = shot_moments(*values, outcomes.counts, plan.largest)
-    moments.add(gradients)
-    return moments
-
-
-def range_warning(estimate: Estimate, low: float, high: float, shots: float) -> str:
-    """A warning's text, if the value is further outside [low, high] than noise explains.
-
-    Where a rare reading was never seen, the error bar is too small. So the excess may be split
-    between the error bar and k such missing shots, which have the probability exp(-k).
-    """
-    excess = max(low - estimate.value, estimate.value - high) - estimate.truncation_bound
-    if not excess > 1e-9 * (1 + abs(estimate.value)):
-        return ""
-    one_shot = estimate.overhead_bound / math.sqrt(max(shots, 1)) + 1e-300
-    variance = estimate.std_error**2 + 1e-300
-    by_noise = min(excess, variance / one_shot)
-    surprise = by_noise**2 / (2 * variance) + (excess - by_noise) / one_shot
-    if surprise <= _DOUBTFUL_SIGMAS**2 / 2:
-        return ""
-    return (
-        f"The mitigated value {estimate.value:.4g} +/- {estimate.std_error:.2g} is well outside "
-        f"its physical range, {low:.4g} to {high:.4g}."
-    )
-
-
-def support_misfit(
-    outcomes: Outcomes,
-    model: ReadoutModel,
-    labels: Sequence[Label | None],
-    support: Collection[int],
-) -> Misfit:
-    """Test the calibration against the data, on the bits `support` and those linked to them."""
-    parts = model._channel(model._without_dead(labels)).parts
-    kept = sorted(bit for part in parts if set(part.bits) & set(support) for bit in part.bits)
-    if not kept:
-        return Misfit()
-    own = model._without_dead(select(labels, kept))
-    channel = model._channel(own)
-    words = outcomes.words if len(kept) == outcomes.width else bits.take(outcomes.words, kept)
-    return find_misfit(read_averages(words, outcomes.counts, channel), channel, own)
+    values = sampled_values(outcomes, channel, channel.parts, evaluate, 0.0, count, sampling.rng)
+    return values.shifted(centre), unknown_range

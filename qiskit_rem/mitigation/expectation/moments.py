@@ -1,72 +1,108 @@
-"""The pieces of an estimate, in a form that adds up over independent sets of shots."""
+"""From the values of single shots to means, variances and estimates."""
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
 
 from qiskit_rem._types import Floats
-from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.models.channel import Part
 from qiskit_rem.outcomes.estimate import Estimate
 
+# Figures are found in batches whose arrays hold about this many numbers, 16 MB.
+BATCH_NUMBERS = 2**21
 
-@dataclass
-class Moments:
-    """A mean and its shot variance, raw and mitigated.
 
-    Sets of shots that share a calibration share its error too, so that error is carried as
-    `gradients`, by the parameters of each of the model's factors, and squared only at the end.
+class ShotValues(NamedTuple):
+    """What each distinct string contributes to K figures, each of which is a mean over shots.
+
+    Attributes:
+        mitigated: Shape (K, strings): sum_x O(x) A^-1[x, y] for each reading y.
+        raw: Shape (K, strings): O(y).
+        noise: Shape (K, any): each mean's noise vector, as `models.uncertainty` defines it.
+        largest: Shape (K,): a bound on the size of one shot's mitigated value, less any constant.
+        sampling: Shape (K,): the variance that Monte Carlo sampling adds to each mean, beyond
+            what the scatter of `mitigated` already shows.
     """
 
-    value: float = 0.0
-    variance: float = 0.0
-    raw_value: float = 0.0
-    raw_variance: float = 0.0
-    variance_bound: float = 0.0
-    gradients: dict[int, Floats] = field(default_factory=dict)
-    # Each distinct string's mitigated and raw value, where those are exact. Sums leave it out.
-    by_string: tuple[Floats, Floats] | None = None
+    mitigated: Floats
+    raw: Floats
+    noise: Floats
+    largest: Floats
+    sampling: Floats
 
-    def add_gradient(self, part: Part, gradient: Floats) -> None:
-        if part.source is not None:
-            self._accumulate(part.source, part.pull_back(gradient))
+    @classmethod
+    def exact(cls, mitigated: Floats, raw: Floats, noise: Floats, largest: float) -> "ShotValues":
+        """Of one figure that was not sampled."""
+        return cls(mitigated[None], raw[None], noise, np.array([largest]), np.zeros(1))
 
-    def add(self, other: "Moments") -> None:
-        self.value += other.value
-        self.variance += other.variance
-        self.raw_value += other.raw_value
-        self.raw_variance += other.raw_variance
-        self.variance_bound += other.variance_bound
-        for source, gradient in other.gradients.items():
-            self._accumulate(source, gradient)
-
-    def _accumulate(self, source: int, gradient: Floats) -> None:
-        self.gradients[source] = self.gradients.get(source, 0.0) + gradient
-
-    def estimate(self, model: ReadoutModel, truncation_bound: float = 0.0) -> Estimate:
-        return Estimate(
-            value=self.value,
-            shot_error=math.sqrt(self.variance),
-            calibration_error=math.sqrt(max(model._variance(self.gradients), 0.0)),
-            raw_value=self.raw_value,
-            overhead_bound=math.sqrt(self.variance_bound),
-            truncation_bound=truncation_bound,
-        )
+    def shifted(self, constant: float) -> "ShotValues":
+        return self._replace(mitigated=self.mitigated + constant, raw=self.raw + constant)
 
 
-def mean_and_variance(values: Floats, counts: Floats, largest: float) -> tuple[float, float]:
-    """The mean over shots and the variance of that mean. One shot has only its bound."""
+def stack(parts: Sequence[ShotValues]) -> ShotValues:
+    """The figures of all `parts`, which belong to the same strings."""
+    return parts[0] if len(parts) == 1 else ShotValues(*map(np.concatenate, zip(*parts)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Means of K figures and the variances of those means. Each adds up over independent shots.
+
+    Sets of shots that share a calibration share its error too. So that error is carried as the
+    `noise` vectors, which are squared only at the end.
+    """
+
+    value: Floats
+    variance: Floats
+    raw_value: Floats
+    raw_variance: Floats
+    variance_bound: Floats
+    noise: Floats
+
+    @classmethod
+    def zeros(cls, count: int, noise_size: int) -> "Moments":
+        value, variance, raw_value, raw_variance, bound = np.zeros((5, count))
+        return cls(value, variance, raw_value, raw_variance, bound, np.zeros((count, noise_size)))
+
+    def add(self, rows: Sequence[int], other: "Moments") -> None:
+        """Add the figures of `other` to the distinct `rows` of these."""
+        for field in fields(self):
+            getattr(self, field.name)[rows] += getattr(other, field.name)
+
+    @property
+    def calibration_variance(self) -> Floats:
+        return np.asarray(np.einsum("kd,kd->k", self.noise, self.noise))
+
+    def estimates(self) -> list[Estimate]:
+        errors = np.sqrt([self.variance, self.calibration_variance, self.variance_bound])
+        columns = np.array([self.value, errors[0], errors[1], self.raw_value, errors[2]])
+        return [Estimate(*row) for row in columns.T.tolist()]
+
+
+def mean_and_variance(values: Floats, counts: Floats, largest: Floats) -> tuple[Floats, Floats]:
+    """Each row's mean over shots and the variance of that mean. One shot has only its bound."""
     shots = float(counts.sum())
-    mean = float(counts @ values) / shots
+    mean = values @ counts / shots
     if shots < 2:
         return mean, largest**2
-    return mean, float(counts @ (values - mean) ** 2) / shots / (shots - 1)
+    squares = values - mean[:, None]
+    squares *= squares
+    return mean, squares @ counts / shots / (shots - 1)
 
 
-def shot_moments(mitigated: Floats, raw: Floats, counts: Floats, largest: float) -> Moments:
-    """From each distinct string's mitigated and raw value; none can exceed `largest`."""
-    return Moments(
-        *mean_and_variance(mitigated, counts, largest),
-        *mean_and_variance(raw, counts, largest),
-        largest**2 / max(float(counts.sum()), 1.0),
-        by_string=(mitigated, raw),
-    )
+def shot_moments(values: ShotValues, counts: Floats) -> Moments:
+    """For independent shots, of which `counts[j]` read string j."""
+    value, variance = mean_and_variance(values.mitigated, counts, values.largest)
+    raw_value, raw_variance = mean_and_variance(values.raw, counts, values.largest)
+    bound = values.largest**2 / max(float(counts.sum()), 1.0) + values.sampling
+    return Moments(value, variance + values.sampling, raw_value, raw_variance, bound, values.noise)
+
+
+def covariance_matrix(values: ShotValues, counts: Floats) -> Floats:
+    """Shape (K, K): the covariance of the mitigated means, from the shots and the calibration."""
+    shots = float(counts.sum())
+    centred = values.mitigated - (values.mitigated @ counts / shots)[:, None]
+    of_shots = (centred * counts) @ centred.T / shots / (shots - 1)
+    matrix = of_shots + values.noise @ values.noise.T + np.diag(values.sampling)
+    return np.asarray((matrix + matrix.T) / 2)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_rem._types import Bits, Floats, Words
+from qiskit_rem._types import Bits, Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.expectation.moments import Moments, mean_and_variance
-from qiskit_rem.models.channel import Part
+from qiskit_rem.limits import MAX_TABLE_BITS
+from qiskit_rem.mitigation.expectation.moments import ShotValues
+from qiskit_rem.models.channel import Channel, Gradients, Part
 from qiskit_rem.models.factors.base import from_codes, to_codes
 from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
@@ -16,64 +18,83 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.work import map_tasks
 
-# Gives each string's value, and adds the gradient of `weights` times those to `moments`.
-Evaluate = Callable[[Words, Floats | None, Moments | None], tuple[Floats, Floats]]
+# Gives each string's mitigated and raw value. It adds the gradient of the weights times the
+# mitigated values to the gradients, if both are given.
+Evaluate = Callable[[Words, Floats | None, Gradients | None], tuple[Floats, Floats]]
 
 # Samples are drawn this many at a time, which bounds the memory.
-_BATCH = 2**18
+_BATCH = 2**17
 # The gradient only sizes an error bar, so a few per cent of noise in it is harmless.
 _GRADIENT_SAMPLES = 4096
-# The inverse of a twirled block is held as a dense vector, of 32 MB at this size.
-_MOST_SYNDROME_BITS = 22
 
 
-def sample_moments(
+class Sampling(NamedTuple):
+    """About how many samples to draw, or None to sample only where a sum cannot be exact."""
+
+    samples: int | None
+    rng: np.random.Generator
+
+
+def sample_means(
+    counts: Floats, samples: int, draw: Callable[[Ints, Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """Each distinct string's mean over its samples, and `ShotValues.sampling`.
+
+    `draw` gets the string behind each sample and that sample's share of the overall mean, and
+    returns the samples' values. Every string gets at least two samples, so that the noise of
+    sampling can be told from that of the shots.
+    """
+    shots = float(counts.sum())
+    repeats = np.maximum(np.ceil(counts * (samples / shots)), 2).astype(np.int64)
+    ends, sums = np.cumsum(repeats), np.zeros((2, len(counts)))
+
+    def run(start: int) -> None:
+        origin = np.searchsorted(ends, np.arange(start, min(start + _BATCH, ends[-1])), "right")
+        values = draw(origin, (counts / repeats / shots)[origin])
+        sums[0] += np.bincount(origin, values, len(counts))
+        sums[1] += np.bincount(origin, values**2, len(counts))
+
+    map_tasks(run, range(0, int(ends[-1]), _BATCH), "Sampling")
+    means = sums[0] / repeats
+    variances = np.maximum(sums[1] - repeats * means**2, 0) / (repeats - 1) / repeats
+    # Equal shots share their samples, so their noise does not show as scatter between them.
+    return means, np.array([np.maximum(counts**2 - counts, 0) @ variances / shots**2])
+
+
+def sampled_values(
     outcomes: Outcomes,
+    channel: Channel,
     parts: Sequence[Part],
     evaluate: Evaluate,
     largest: float,
     samples: int,
     rng: np.random.Generator,
-) -> Moments:
+) -> ShotValues:
     """The mean of w O(x), where (x, w) is drawn from a column of the inverse of `parts`.
 
-    Every distinct string gets at least two samples, so that the noise of sampling can be told
-    from that of the shots. `largest` bounds O.
+    `largest` bounds O.
     """
-    words, counts, width = outcomes
-    shots, moments = float(counts.sum()), Moments()
-    repeats = np.maximum(np.ceil(counts * (samples / shots)), 2).astype(np.int64)
-    ends = np.cumsum(repeats)
-    sums = np.zeros((2, len(words)))
+    (words, counts, width), gradients = outcomes, Gradients()
 
-    def run(start: int) -> None:
-        origin = np.searchsorted(ends, np.arange(start, min(start + _BATCH, ends[-1])), "right")
+    def draw(origin: Ints, shares: Floats) -> Floats:
         drawn, signs = _draw(words[origin], parts, width, rng)
         distinct, index = bits.distinct(drawn)
-        weights = np.bincount(index, signs * (counts / repeats / shots)[origin])
-        values = signs * evaluate(distinct, weights, moments)[0][index]
-        sums[0] += np.bincount(origin, values, len(words))
-        sums[1] += np.bincount(origin, values**2, len(words))
+        values = evaluate(distinct, np.bincount(index, signs * shares), gradients)[0]
+        return np.asarray(signs * values[index])
 
-    map_tasks(run, range(0, int(ends[-1]), _BATCH), "Sampling")
-    means = sums[0] / repeats
-    noise = np.maximum(sums[1] - repeats * means**2, 0) / (repeats - 1) / repeats
+    means, sampling = sample_means(counts, samples, draw)
     raw = evaluate(words, None, None)[1]
     largest = max(largest, float(np.abs(raw).max())) * math.prod(_norm(part) for part in parts)
-    moments.value, spread = mean_and_variance(means, counts, largest)
-    between = max(spread - float(counts @ noise) / shots / max(shots - 1, 1), 0.0)
-    moments.variance = between + float(counts**2 @ noise) / shots**2
-    moments.raw_value, moments.raw_variance = mean_and_variance(raw, counts, largest)
-    moments.variance_bound = largest**2 * (1 / max(shots, 1) + 1 / samples)
 
-    chosen = rng.choice(len(words), _GRADIENT_SAMPLES, p=counts / shots)
+    chosen = rng.choice(len(words), _GRADIENT_SAMPLES, p=counts / counts.sum())
     drawn, signs = _draw(words[chosen], parts, width, rng)
     drawn, weights = bits.tally(drawn, signs / _GRADIENT_SAMPLES)
     for part in parts:
         if part.factor.uncertain:
             gradient = _gradient(part, drawn, weights, width, lambda w: evaluate(w, None, None)[0])
-            moments.add_gradient(part, gradient)
-    return moments
+            gradients.add(part, gradient)
+    noise = channel.uncertainty.vectors(gradients)
+    return ShotValues.exact(means, raw, noise, largest)._replace(sampling=sampling)
 
 
 def _norm(part: Part) -> float:
@@ -96,9 +117,9 @@ def _draw(
             columns[positions] = ends.T
             weights *= _norm(part) * (1 - 2 * (steps & 1))
         elif isinstance(factor, SyndromeFactor) and not factor.compact:
-            if factor.size > _MOST_SYNDROME_BITS:
+            if factor.size > MAX_TABLE_BITS:
                 raise MitigationError(
-                    f"A twirled full model can be sampled on up to {_MOST_SYNDROME_BITS} bits, got "
+                    f"A twirled full model can be sampled on up to {MAX_TABLE_BITS} bits, got "
                     f"{factor.size}. Give the observable as Z strings, or fit 'auto' or 'clusters'."
                 )
             column = factor.apply(np.eye(1, 2**factor.size), inverse=True)[0]

@@ -1,24 +1,25 @@
 """The exact per-shot estimator: the inverse applied to the observable (Bravyi, Eq. 6)."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_rem._types import Bits, Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.mitigation.expectation.moments import Moments
+from qiskit_rem.limits import MAX_TABLE_BITS
+from qiskit_rem.mitigation.expectation.moments import ShotValues
 from qiskit_rem.mitigation.observables import LETTERS, Term
-from qiskit_rem.models.channel import Part
+from qiskit_rem.models.channel import Channel, Gradients, Part
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes
 
 # The index into a table of this many bits fits one byte, which makes a pass over the shots quick.
 _TABLE_BITS = 8
-# A table of this many bits takes 32 MB.
-_MOST_PROJECTORS = 22
 
 
 class Axis(NamedTuple):
@@ -29,95 +30,120 @@ class Axis(NamedTuple):
 
 
 class Table:
-    """A function O of the bits of a few parts, and O A^-1. The first axis is the lowest bits."""
+    """A function O of the bits of a few parts, and O A^-1. The first axis is the lowest bits.
+
+    `raw` has the shape (..., 2^bits), so that one table can hold several functions.
+    """
 
     def __init__(self, axes: Sequence[Axis], raw: Floats) -> None:
-        self._axes, self.raw = axes, raw
-        self._shape = [2**axis.part.factor.size for axis in reversed(axes)]
+        self.axes, self.raw = axes, raw
+        self.bits = [bit for axis in axes for bit in (*axis.part.bits, *axis.parity)]
+        self._shape = [-1, *(2**axis.part.factor.size for axis in reversed(axes))]
         mitigated = raw
         for k, axis in enumerate(axes):
             rows = axis.part.factor.apply(self._rows(mitigated, k), inverse=True, transpose=True)
             moved = rows.reshape(np.moveaxis(raw.reshape(self._shape), -1 - k, -1).shape)
-            mitigated = np.moveaxis(moved, -1, -1 - k).ravel()
+            mitigated = np.moveaxis(moved, -1, -1 - k).reshape(raw.shape)
         self.mitigated = mitigated
 
     def _rows(self, vector: Floats, k: int) -> Floats:
         return np.moveaxis(vector.reshape(self._shape), -1 - k, -1).reshape(-1, self._shape[-1 - k])
 
-    def codes(self, columns: Bits) -> Ints:
-        """Each string's index into the table, from `columns` of shape (bits, strings)."""
+    def codes(self, columns: Mapping[int, Bits]) -> Ints:
+        """Each string's index into the table, from each bit's value in all strings."""
         rows = []
-        for part, parity in self._axes:
+        for part, parity in self.axes:
             rows += [columns[bit] for bit in part.bits]
             if parity:
-                rows.append(np.bitwise_xor.reduce(columns[list(parity)]))
-        codes = np.zeros(columns.shape[1], np.min_scalar_type(len(self.raw) - 1))
+                rows.append(reduce(np.bitwise_xor, [columns[bit] for bit in parity]))
+        codes = np.zeros(len(rows[0]), np.min_scalar_type(self.raw.shape[-1] - 1))
         for row in reversed(rows):
             codes += codes
             codes += row
         return codes.astype(np.intp)
 
-    def add_gradients(self, histogram: Floats, moments: Moments) -> None:
-        """Differentiate (O A^-1) . histogram, by d(A^-1) = -A^-1 dA A^-1."""
-        for k, (part, _) in enumerate(self._axes):
+    def derivatives(self, histogram: Floats) -> Iterator[tuple[Part, Floats, Floats]]:
+        """For each uncertain part, rows `left` and `right` that differentiate the table.
+
+        Since d(A^-1) = -A^-1 dA A^-1, the change of (O A^-1) . histogram is the sum over rows t of
+        left[t] . dA . right[t]. The rows of each function in the table are consecutive.
+        """
+        for k, (part, _) in enumerate(self.axes):
             if part.factor.uncertain:
                 right = part.factor.apply(self._rows(histogram, k), inverse=True)
-                moments.add_gradient(
-                    part, -part.factor.gradient(self._rows(self.mitigated, k), right)
-                )
+                yield part, self._rows(self.mitigated, k), -right
+
+
+def columns_for(tables: Iterable[Table], words: Words) -> dict[int, Bits]:
+    """What `Table.codes` needs."""
+    used = sorted({bit for table in tables for bit in table.bits})
+    return dict(zip(used, bits.columns_at(words, used)))
+
+
+def products_of_others(first: Floats, factors: Sequence[Floats]) -> list[Floats]:
+    """For each factor, `first` times all the other factors. Nothing is divided, as some are 0."""
+    products = list(accumulate(factors[:-1], np.multiply, initial=first))
+    for k, later in zip(range(len(factors) - 2, -1, -1), accumulate(factors[::-1], np.multiply)):
+        products[k] = products[k] * later
+    return products
 
 
 class Plan:
     """An observable as a constant plus a sum of products of tables."""
 
-    def __init__(self, constant: float, products: list[list[Table]], width: int) -> None:
-        self._constant, self._products, self._width = constant, products, width
+    def __init__(self, constant: float, products: list[list[Table]]) -> None:
+        self.constant, self.products = constant, products
         self.largest = sum(
             math.prod(float(np.abs(table.mitigated).max()) for table in product)
             for product in products
         )
 
     def evaluate(
-        self, words: Words, weights: Floats | None = None, moments: Moments | None = None
+        self, words: Words, weights: Floats | None = None, gradients: Gradients | None = None
     ) -> tuple[Floats, Floats]:
         """Each string's mitigated and raw value.
 
-        `moments` receives the gradient of `weights` times the mitigated values.
+        `gradients` receives the gradient of `weights` times the mitigated values.
         """
-        columns = np.ascontiguousarray(bits.unpack(words, self._width).T)
-        mitigated, raw = np.full((2, len(words)), self._constant)
-        for product in self._products:
+        columns = columns_for(chain.from_iterable(self.products), words)
+        mitigated, raw = np.full((2, len(words)), self.constant)
+        for product in self.products:
             codes = [table.codes(columns) for table in product]
             values = [table.mitigated[code] for table, code in zip(product, codes)]
             mitigated += reduce(np.multiply, values)
             raw += reduce(np.multiply, [table.raw[code] for table, code in zip(product, codes)])
-            if moments is None or weights is None:
+            if gradients is None or weights is None:
                 continue
-            before = [weights]
-            for value in values[:-1]:
-                before.append(before[-1] * value)
-            after = None
-            for table, code, value in zip(product[::-1], codes[::-1], values[::-1]):
-                others = before.pop() if after is None else before.pop() * after
-                table.add_gradients(np.bincount(code, others, len(table.raw)), moments)
-                after = value if after is None else after * value
+            for table, code, others in zip(product, codes, products_of_others(weights, values)):
+                for part, left, right in table.derivatives(
+                    np.bincount(code, others, len(table.raw))
+                ):
+                    gradients.add(part, part.factor.gradient(left, right))
         return mitigated, raw
+
+    def values(self, outcomes: Outcomes, channel: Channel) -> ShotValues:
+        gradients, shares = Gradients(), outcomes.counts / outcomes.counts.sum()
+        wanted = gradients if channel.uncertainty.size else None
+        mitigated, raw = self.evaluate(outcomes.words, shares, wanted)
+        return ShotValues.exact(
+            mitigated, raw, channel.uncertainty.vectors(gradients), self.largest
+        )
 
 
 def check_terms(terms: Sequence[Term], parts: Sequence[Part]) -> None:
     """Refuse projectors on more bits of one correlated block than a table can hold."""
-    for part in (part for part in parts if part.factor.size > _MOST_PROJECTORS):
+    for part in (part for part in parts if part.factor.size > MAX_TABLE_BITS):
         most = max(
             (sum(t.letters.get(bit, "I") in "01" for bit in part.bits) for t in terms), default=0
         )
-        if most > _MOST_PROJECTORS and isinstance(part.factor, SyndromeFactor):
+        if most > MAX_TABLE_BITS and part.factor.twirled:
             raise MitigationError(
-                f"A twirled full model can project up to {_MOST_PROJECTORS} bits in one term, got "
+                f"A twirled full model can project up to {MAX_TABLE_BITS} bits in one term, got "
                 f"{most}. Fit 'auto', 'tpn' or 'clusters' with twirled=True."
             )
 
 
-def plan_terms(terms: Sequence[Term], parts: Sequence[Part], width: int) -> Plan:
+def plan_terms(terms: Sequence[Term], parts: Sequence[Part]) -> Plan:
     """Tabulate the terms. Columns of A sum to one, so a term needs only the parts it touches."""
     check_terms(terms, parts)
     part_of = {bit: k for k, part in enumerate(parts) for bit in part.bits}
@@ -131,7 +157,7 @@ def plan_terms(terms: Sequence[Term], parts: Sequence[Part], width: int) -> Plan
             small.append((group, term))
         else:
             products.append(_split_term(term, own))
-    return Plan(constant, products + [[table] for table in _shared_tables(small, parts)], width)
+    return Plan(constant, products + [[table] for table in _shared_tables(small, parts)])
 
 
 def _size(parts: Iterable[Part]) -> int:
@@ -139,7 +165,7 @@ def _size(parts: Iterable[Part]) -> int:
 
 
 def _is_wide(part: Part) -> bool:
-    return isinstance(part.factor, SyndromeFactor) and not part.factor.compact
+    return part.factor.twirled and not part.factor.compact
 
 
 def _tabulate(parts: Sequence[Part], terms: Sequence[Term]) -> Table:
@@ -162,13 +188,19 @@ def _shared_tables(small: Sequence[tuple[list[int], Term]], parts: Sequence[Part
     return [_tabulate([parts[k] for k in sorted(group)], members) for group, members in shared]
 
 
-def _split_term(term: Term, parts: Sequence[Part]) -> list[Table]:
-    """A large term as a product of tables. The first of them carries its coefficient."""
+def in_chunks(parts: Iterable[Part]) -> list[list[Part]]:
+    """Runs of parts that each fit one table. A larger part stands alone."""
     chunks: list[list[Part]] = []
     for part in parts:
         if not chunks or _size([*chunks[-1], part]) > _TABLE_BITS:
             chunks.append([])
         chunks[-1].append(part)
+    return chunks
+
+
+def _split_term(term: Term, parts: Sequence[Part]) -> list[Table]:
+    """A large term as a product of tables. The first of them carries its coefficient."""
+    chunks = in_chunks(parts)
     pieces = [term] + [Term(1.0, term.letters)] * (len(chunks) - 1)
     return [
         _measured_table(chunk[0], piece) if _is_wide(chunk[0]) else _tabulate(chunk, [piece])

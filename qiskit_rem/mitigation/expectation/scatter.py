@@ -6,57 +6,100 @@ of the others are constant over the masks, and they shift the mean. Their size i
 the like parities that do vary.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Bits, Floats, Ints
+from qiskit_rem._types import Bits, Floats, Ints, Words
+from qiskit_rem.mitigation.expectation.moments import Moments, ShotValues, shot_moments
 from qiskit_rem.models.factors.syndrome import walsh_hadamard
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import Outcomes
 
 # With fewer terms than this, a mean square is too noisy to use as a variance.
 _FEWEST_TERMS = 8
 
 
-class Variance(NamedTuple):
-    """`scatter` is the variance that one mask would add. M masks add `scatter * share(M)`."""
-
-    shots: float
-    scatter: float = 0.0
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MaskDesign:
     """Shot j was taken under mask `groups[j]`, of `count` masks on `width` bits.
 
     For balanced masks, `like` lists the Walsh coefficients of the masks' means that resemble the
-    uncancelled ones. It is None for independent random masks.
+    uncancelled ones. It is None for independent random masks. The calibration had `model_masks`
+    masks, or 0 if that is unknown.
     """
 
     groups: Ints
     count: int
     width: int
     like: Ints | None = None
+    model_masks: int = 0
 
     def share(self, masks: int) -> float:
         """The part of one mask's scatter that remains in a mean over this many."""
         unseen = 1.0 if self.like is None else max(1 - masks * 0.5**self.width, 0.0)
-        return unseen / masks
+        return unseen / masks if masks else 0.0
 
-    def variance(self, values: Floats) -> Variance:
-        """Of the mean of `values`, which has one entry per shot."""
-        sizes = np.bincount(self.groups, minlength=self.count)
-        means = np.bincount(self.groups, values, self.count) / sizes
-        residuals = values - means[self.groups]
-        within = float(residuals @ residuals) / (len(values) - self.count) / len(values)
-        if self.like is None:
-            return Variance(within, self.count * max(means.var(ddof=1) / self.count - within, 0.0))
-        if not len(self.like):
-            return Variance(within)
-        power = float(np.mean(walsh_hadamard(means)[self.like] ** 2)) / self.count**2
-        # Shot noise gives every coefficient the power `within`, give or take this margin.
-        margin = within * np.sqrt(2 / len(self.like))
-        return Variance(within, self.count * max(power - within - margin, 0.0))
+
+@dataclass(frozen=True)
+class Shots:
+    """Distinct strings and their counts. With a `design`, shot j read string `index[j]`."""
+
+    outcomes: Outcomes
+    design: MaskDesign | None = None
+    index: Ints | None = None
+
+    @classmethod
+    def in_order(cls, words: Words, width: int, design: MaskDesign | None) -> "Shots":
+        """From one string per shot, in the order of the design."""
+        strings, index = bits.distinct(words)
+        return cls(Outcomes(strings, np.bincount(index).astype(float), width), design, index)
+
+    def moments(self, values: ShotValues) -> Moments:
+        """The means of `values`, with variances that include the scatter between masks."""
+        moments, design = shot_moments(values, self.outcomes.counts), self.design
+        if design is None:
+            return moments
+        within, scatter = self._split(
+            values.mitigated, moments.value, moments.variance - values.sampling
+        )
+        raw_within, raw_scatter = self._split(values.raw, moments.raw_value, moments.raw_variance)
+        # The calibration's masks leave a scatter of the same kind in the model.
+        share, in_model = design.share(design.count), design.share(design.model_masks)
+        variance = within + scatter * (share + in_model) + values.sampling
+        return replace(moments, variance=variance, raw_variance=raw_within + raw_scatter * share)
+
+    @cached_property
+    def _by_mask(self) -> Any:
+        """A sparse matrix of shape (masks, strings), with the shots of each."""
+        from scipy.sparse import csr_array
+
+        assert self.design is not None
+        groups, shape = self.design.groups, (self.design.count, len(self.outcomes.words))
+        return csr_array((np.ones(len(groups)), (groups, self.index)), shape)
+
+    def _split(self, values: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """A mean's variance from the noise within masks, and the variance that one mask would add.
+
+        `variance` is that of the mean if the masks are ignored.
+        """
+        assert self.design is not None
+        shots, count, like = len(self.design.groups), self.design.count, self.design.like
+        sizes = np.bincount(self.design.groups, minlength=count)
+        means = (self._by_mask @ values.T).T / sizes - mean[:, None]
+        squares = np.maximum(variance * shots * (shots - 1) - means**2 @ sizes, 0)
+        within = squares / (shots - count) / shots
+        if like is None:
+            excess = means.var(axis=1, ddof=1) / count - within
+        elif len(like):
+            power = np.mean(walsh_hadamard(means)[:, like] ** 2, axis=1) / count**2
+            # Shot noise gives every coefficient the power `within`, give or take this margin.
+            excess = power - within - within * np.sqrt(2 / len(like))
+        else:
+            excess = np.zeros(len(values))
+        return within, count * np.maximum(excess, 0)
 
 
 def random_design(groups: Ints) -> MaskDesign | None:

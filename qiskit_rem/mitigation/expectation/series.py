@@ -9,15 +9,18 @@ from qiskit_rem._types import Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.mitigation.distributions.perturbative import entries_within, series_step
 from qiskit_rem.mitigation.distributions.reduced import reduced
-from qiskit_rem.mitigation.expectation.moments import shot_moments
+from qiskit_rem.mitigation.expectation.moments import ShotValues, shot_moments
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.channel import Channel
+from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
 
 # Every pair of the strings is looked at, which takes seconds at this number.
 _MOST_STRINGS = 2**16
+# With a large group of CTMP rates, their matrix is dense and is exponentiated.
+_MOST_LINKED_STRINGS = 2**12
 
 
 def series_probability(
@@ -36,14 +39,14 @@ def series_probability(
         row = row + term
     # Readings outside the ball have index -1, and so weight zero.
     weights = np.append(row / diagonal, 0.0)
-    values = weights[bits.find(states, readings)]
-    moments = shot_moments(values, values, outcomes.counts, float(np.abs(weights).max()))
+    by_string = weights[bits.find(states, readings)]
+    values = ShotValues.exact(by_string, by_string, np.zeros((1, 0)), float(np.abs(weights).max()))
+    (series,) = shot_moments(values, outcomes.counts).estimates()
     return replace(
-        exact,
-        value=moments.value,
-        shot_error=moments.variance**0.5,
-        overhead_bound=moments.variance_bound**0.5,
-        truncation_bound=exact.truncation_bound + abs(moments.value - exact.value),
+        series,
+        calibration_error=exact.calibration_error,
+        raw_value=exact.raw_value,
+        truncation_bound=exact.truncation_bound + abs(series.value - exact.value),
     )
 
 
@@ -57,10 +60,23 @@ def _near(
         kept = np.flatnonzero(bits.weight(factor.states ^ target) <= order)
         states, matrix = factor.states[kept], csr_array(factor.submatrix()[np.ix_(kept, kept)])
         return states, entries_within(matrix, states, order), outcomes.words
-    if (size := bits.ball_size(channel.width, order)) > _MOST_STRINGS:
+    linked = any(not (part.factor.compact or part.factor.twirled) for part in channel.parts)
+    most = _MOST_LINKED_STRINGS if linked else _MOST_STRINGS
+    if (size := bits.ball_size(channel.width, order)) > most:
         raise MitigationError(
             f"Order {order} on {channel.width} bits takes {size:,} strings, too many. Lower the "
             "order, or leave it out for the exact inverse."
         )
     view, states = reduced(channel), bits.ball(channel.width, order) ^ target
-    return states, view.forward.within(states, order).to_scipy(size), outcomes.words ^ view.flips
+    if not linked:
+        matrix = view.forward.within(states, order).to_scipy(size)
+        return states, matrix, outcomes.words ^ view.flips
+    product = np.ones((size, size))
+    for part in channel.parts:
+        own, index = bits.distinct(bits.take(states, part.bits))
+        if isinstance(part.factor, MarkovFactor) and not part.factor.compact:
+            entries = part.factor.matrix_within(own)
+        else:
+            entries = np.asarray(view.matrix(part, False))[np.ix_(own[:, 0], own[:, 0])]
+        product *= entries[np.ix_(index, index)]
+    return states, entries_within(csr_array(product), states, order), outcomes.words ^ view.flips

@@ -14,7 +14,7 @@ from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes.bits import frozen
 
-# Carries a gradient from a marginal's parameters back to those of its parent.
+# Carries a gradient from a marginal's parameters back to its parent's. It keeps leading axes.
 PullBack: TypeAlias = Callable[[Floats], Floats]
 
 # Up to this size a factor of any kind is handled through its dense matrix.
@@ -27,10 +27,16 @@ class Factor(ABC):
     """Readout noise on `size` bits: a column-stochastic A[observed, prepared], bit 0 lowest.
 
     A factor has parameters (entries, syndrome weights or rates) and knows their sampling
-    error. `gradient` and `variance` carry that error into a result by the delta method.
+    error. `gradient` and `noise` carry that error into a result by the delta method.
     """
 
     size: int
+    # Whether the errors are the same for every state, as a bit-flip average makes them.
+    twirled = False
+
+    @property
+    @abstractmethod
+    def parameter_shape(self) -> tuple[int, ...]: ...
 
     @property
     def compact(self) -> bool:
@@ -98,11 +104,18 @@ class Factor(ABC):
     def gradient(self, left: Floats, right: Floats) -> Floats:
         """The derivative of sum_t left[t] . A . right[t] by the parameters."""
 
-    @abstractmethod
-    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
-        """The variance that calibration noise gives a quantity with this gradient.
+    def gradient_from_entries(self, by_entry: Floats) -> Floats:
+        """Gradients by the parameters, from those by A's entries, shape (any, 2^size, 2^size)."""
+        identity = np.eye(2**self.size)
+        return np.array([self.gradient(entries.T, identity) for entries in by_entry])
 
-        `starts` has each bit's preparation error, if that was taken out of the factor.
+    @abstractmethod
+    def noise(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> Floats:
+        """The noise vector of a quantity with this gradient, for a factor that is `uncertain`.
+
+        It is linear in the gradient. The dot product of two such vectors is the covariance that
+        the calibration gives their quantities. Leading axes of `gradient` are kept. `starts` has
+        each bit's preparation error, if that was taken out of the factor.
         """
 
     @abstractmethod

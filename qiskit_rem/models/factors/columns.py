@@ -125,16 +125,29 @@ class ColumnsFactor(Factor):
         factor = ColumnsFactor(
             len(keep), center, self.weight, column, merged[:, :-1], values, shots
         )
-        return factor, lambda gradient: np.bincount(used, gradient[index], len(self.values))
+
+        def pull_back(gradient: Floats) -> Floats:
+            result = np.zeros((*gradient.shape[:-1], len(self.values)))
+            result[..., used] = gradient[..., index]
+            return result
+
+        return factor, pull_back
 
     def gradient(self, left: Floats, right: Floats) -> Floats:
         products = left[:, self.observed[:, 0]] * right[:, self.states[self.column, 0]]
         result: Floats = products.sum(axis=0)
         return result
 
-    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
-        centred = gradient - np.bincount(self.column, self.values * gradient)[self.column]
-        return float((self.values * centred**2 / self.shots[self.column]).sum())
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def noise(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> Floats:
+        # The entries are sorted by column, and every column has some.
+        firsts = np.searchsorted(self.column, np.arange(len(self.states)))
+        means = np.add.reduceat(self.values * gradient, firsts, axis=-1)
+        spread = np.sqrt(self.values / self.shots[self.column])
+        return np.asarray((gradient - means[..., self.column]) * spread)
 
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
         columns = bits.find(self.states, bits.pack(prepared))

@@ -18,7 +18,7 @@ from qiskit_rem.models.factors.base import (
     to_codes,
 )
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
-from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart
+from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart, multinomial_noise
 from qiskit_rem.outcomes.bits import frozen
 
 # Wide enough for matrices stored in single precision.
@@ -89,7 +89,7 @@ class DenseFactor(Factor):
             None if self.shots is None else merged**2 / np.bincount(local, 1 / self.shots),
             None if self._sampled is None else reduce(self._sampled),
         )
-        return factor, lambda gradient: gradient[np.ix_(local, local)] / merged
+        return factor, lambda gradient: gradient[..., local[:, None], local] / merged
 
     def gradient(self, left: Floats, right: Floats) -> Floats:
         return left.T @ right
@@ -102,14 +102,16 @@ class DenseFactor(Factor):
     def calibration_shots(self) -> float:
         return np.inf if self.shots is None else float(self.shots.min())
 
-    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
-        if self.shots is None:
-            return 0.0
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self._entries.shape
+
+    def noise(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> Floats:
+        assert self.shots is not None
         if starts:
-            return BlockNoise(self._entries, self.shots, starts).variance(gradient)
+            return BlockNoise(self._entries, self.shots, starts).noise(gradient)
         drawn = self._entries if self._sampled is None else self._sampled
-        centred = gradient - (drawn * gradient).sum(axis=0)
-        return float(((drawn * centred**2).sum(axis=0) / self.shots).sum())
+        return multinomial_noise(gradient, drawn, self.shots)
 
     @cached_property
     def _cumulative(self) -> Floats:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Array, Bits, Floats, Ints, Json
+from qiskit_rem._types import Array, Bits, Floats, Ints, Json, Words
 from qiskit_rem.models.factors.base import Factor, PullBack
 from qiskit_rem.models.factors.dense import DenseFactor
 from qiskit_rem.models.factors.strength import largest_sum
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.models.wrong_starts import WrongStart
+from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.bits import frozen, pack, tally
 
 # Far beyond any real rate. It keeps a damaged file from asking for an endless walk.
@@ -113,6 +114,19 @@ class MarkovFactor(Factor):
         starts = np.arange(0, columns.size + 1, columns.shape[1])
         return csr_array((values.ravel(), columns.ravel(), starts), (len(states),) * 2)
 
+    def matrix_within(self, states: Words) -> Floats:
+        """exp(G) between these strings, without the paths that leave them and come back."""
+        from scipy.linalg import expm
+
+        generator, columns = np.zeros((len(states),) * 2), np.arange(len(states))
+        groups = [group for group, state in self.generators if state == 0]
+        for group, table in zip(groups, [*self.single_rates, *self.pair_rates]):
+            rates = table[bits.codes(states, group)]
+            rows = bits.find(states, states ^ bits.mask(group, self.size))
+            generator[columns, columns] -= rates
+            generator[rows[rows >= 0], columns[rows >= 0]] += rates[rows >= 0]
+        return np.asarray(expm(generator))
+
     def _flip(self, rows: Floats) -> Floats:
         flips = sum(1 << int(bit) for bit in np.flatnonzero(self.inverted))
         return rows[:, np.arange(2**self.size) ^ flips] if flips else rows
@@ -158,7 +172,7 @@ class MarkovFactor(Factor):
             None if self.covariance is None else fold @ (fold @ self.covariance).T,
             self.inverted[keep],
         )
-        return factor, lambda gradient: fold.T @ gradient
+        return factor, lambda gradient: gradient @ fold
 
     def gradient(self, left: Floats, right: Floats) -> Floats:
         # d exp(G) = integral over s in [0, 1] of exp(s G) dG exp((1 - s) G).
@@ -187,17 +201,21 @@ class MarkovFactor(Factor):
         variance = self.covariance.diagonal()[: 2 * self.size].sum()
         return float(self.rates.sum() / variance) if variance > 0 < self.rates.sum() else np.inf
 
-    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
-        return 0.0 if self.covariance is None else float(gradient @ self.covariance @ gradient)
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self.parameters.shape
 
-    def walk(self, bits: Bits, rng: np.random.Generator) -> tuple[Bits, Array]:
+    def noise(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> Floats:
+        return np.asarray(gradient @ self._covariance_root)
+
+    def walk(self, starts: Bits, rng: np.random.Generator) -> tuple[Bits, Array]:
         """Take a Poisson(gamma) number of steps of B = 1 + G / gamma from each row.
 
         Returns where each walk ended and how many steps it took (Bravyi, Eq. 14-18).
         """
         from qiskit_rem._kernels.sampling import markov_walk
 
-        ends = np.array(bits, np.uint8, order="C")
+        ends = np.array(starts, np.uint8, order="C")
         steps = rng.poisson(self.strength, len(ends))
         uniform = rng.random(int(steps.sum())) * self.strength
         markov_walk(ends, steps, uniform, self.single_rates, self.pairs, self.pair_rates)

@@ -9,7 +9,7 @@ from qiskit_rem._types import Bits, Floats, Ints, Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_TABLE_BITS, MAX_VECTOR_BITS
 from qiskit_rem.models.factors.base import Factor, PullBack, redraw, singular_error
-from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart
+from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart, multinomial_noise
 from qiskit_rem.outcomes import bits
 
 # A transform of this size takes about a second.
@@ -34,6 +34,8 @@ class SyndromeFactor(Factor):
     They came from `shots` draws, or are exact if that is None. Where they were corrected
     afterwards, `sampled` holds the frequencies as they were drawn.
     """
+
+    twirled = True
 
     def __init__(
         self,
@@ -115,7 +117,7 @@ class SyndromeFactor(Factor):
         sampled = None if self._sampled is None else np.bincount(index, self._sampled)
         weights = np.bincount(index, self.weights)
         factor = SyndromeFactor(syndromes, weights, size, self.shots, sampled)
-        return factor, lambda gradient: gradient[index]
+        return factor, lambda gradient: gradient[..., index]
 
     def gradient(self, left: Floats, right: Floats) -> Floats:
         spectrum = (walsh_hadamard(left) * walsh_hadamard(right)).sum(axis=0)
@@ -130,16 +132,19 @@ class SyndromeFactor(Factor):
     def calibration_shots(self) -> float:
         return self.shots or np.inf
 
-    def variance(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> float:
-        if self.shots is None:
-            return 0.0
-        if starts and self.size <= MAX_TABLE_BITS:
-            dense = np.bincount(self.syndromes[:, 0].astype(np.int64), gradient, 2**self.size)
-            return self._noise(starts).variance(dense[:, None])
-        drawn = self.weights if self._sampled is None else self._sampled
-        return float(drawn @ (gradient - drawn @ gradient) ** 2 / self.shots)
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self.weights.shape
 
-    def _noise(self, starts: Sequence[WrongStart]) -> BlockNoise:
+    def noise(self, gradient: Floats, starts: Sequence[WrongStart] = ()) -> Floats:
+        if starts and self.size <= MAX_TABLE_BITS:
+            dense = np.zeros((*gradient.shape[:-1], 2**self.size))
+            dense[..., self.syndromes[:, 0]] = gradient
+            return self._block_noise(starts).noise(dense[..., None])
+        drawn = self.weights if self._sampled is None else self._sampled
+        return multinomial_noise(gradient[..., None], drawn[:, None], np.array([self.shots]))
+
+    def _block_noise(self, starts: Sequence[WrongStart]) -> BlockNoise:
         return BlockNoise(self.vector()[:, None], np.array([self.shots]), starts)
 
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
@@ -153,7 +158,8 @@ class SyndromeFactor(Factor):
         if self.shots is None:
             return self
         if starts and self.size <= MAX_TABLE_BITS:
-            return SyndromeFactor.from_vector(self._noise(starts).redraw(rng)[:, 0], self.shots)
+            redrawn = self._block_noise(starts).redraw(rng)
+            return SyndromeFactor.from_vector(redrawn[:, 0], self.shots)
         drawn = self.weights if self._sampled is None else self._sampled
         weights = redraw(self.weights, drawn, self.shots, rng)
         return SyndromeFactor(self.syndromes, weights, self.size, self.shots)
