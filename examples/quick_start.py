@@ -13,3 +13,5 @@ sampler = rem.MitigatedSampler(SamplerV2(mode=backend))
 result = sampler.run([transpile(ghz, backend)], shots=4096).result()[0]
 print("raw:      ", dict(sorted(result.raw.meas.get_counts().items())))
 print("mitigated:", dict(sorted(result.data.meas.get_counts().items())))
+population = result.expectation_value({"000": 1, "111": 1})
+print(f"P(000) + P(111) = {population.value:.3f} +/- {population.std_error:.3f}")

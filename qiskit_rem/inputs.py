@@ -1,5 +1,6 @@
 """Matching counts, a model and qubits, with whatever the counts remember of how they were taken."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,9 +9,10 @@ from qiskit import QuantumCircuit
 
 from qiskit_rem.circuits.measurements import counts_labels
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.labels import Label, as_bit_labels, moments_of, show, timed
+from qiskit_rem.labels import Label, as_bit_labels, moments_of, select, show, timed
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.suitability import depends_on_twirl, untranspiled_warnings
+from qiskit_rem.outcomes.counts import CountsLike, stated_width
 from qiskit_rem.outcomes.facts import Facts, facts_of, refuse_mitigated
 
 QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
@@ -23,10 +25,10 @@ class Inputs(NamedTuple):
     labels: tuple[Label | None, ...]
 
 
-def read_inputs(counts: Any, model: ReadoutModel, qubits: QubitsLike) -> Inputs:
+def read_inputs(counts: CountsLike, model: ReadoutModel, qubits: QubitsLike) -> Inputs:
     model, facts = check_model(model), facts_of(counts)
     refuse_mitigated(facts)
-    labels = _labels(model, qubits, facts)
+    labels = _labels(model, qubits, facts, counts)
     if facts.twirled:
         model = model.twirl()
     elif facts.twirled is False and model.twirled:
@@ -43,7 +45,9 @@ def read_inputs(counts: Any, model: ReadoutModel, qubits: QubitsLike) -> Inputs:
     return Inputs(model, labels)
 
 
-def _labels(model: ReadoutModel, qubits: QubitsLike, facts: Facts) -> tuple[Label | None, ...]:
+def _labels(
+    model: ReadoutModel, qubits: QubitsLike, facts: Facts, counts: CountsLike
+) -> tuple[Label | None, ...]:
     if qubits is None:
         return facts.qubits or model.qubits
     if isinstance(qubits, QuantumCircuit):
@@ -52,22 +56,44 @@ def _labels(model: ReadoutModel, qubits: QubitsLike, facts: Facts) -> tuple[Labe
             warn(measurements.warning)
         if facts.qubits is None:
             warn(*untranspiled_warnings(qubits, model))
-        check_same_qubits(measurements.labels, facts.qubits, "The circuit")
-        return as_bit_labels(measurements.labels)
+        read = _of_register(qubits, measurements.labels, stated_width(counts), facts)
+        check_same_qubits(read, facts.qubits, "The circuit")
+        return as_bit_labels(read)
     labels = as_bit_labels(qubits)
     check_same_qubits(labels, facts.qubits, "`qubits`")
     if facts.qubits is not None:
         return timed(labels, moments_of(facts.qubits))
-    read = [label for label in labels if label is not None]
-    if len(set(read)) < len(read) and moments_of(labels) is None:
-        repeated = {label for label in read if read.count(label) > 1}
-        if any(repeated & set(c) and len(set(c) & set(read)) > 1 for c in model.clusters):
-            warn(
-                "A qubit with correlated errors is read several times, and a list of qubits does "
-                "not say which readings happened together. They are paired in the order of the "
-                "bits. Pass the circuit as `qubits` to pair them by time."
-            )
+    times_read = Counter(label for label in labels if label is not None)
+    repeated = {label for label, times in times_read.items() if times > 1}
+    clusters = model.clusters if repeated and moments_of(labels) is None else ()
+    if any(repeated & set(c) and len(times_read.keys() & c) > 1 for c in clusters):
+        warn(
+            "A qubit with correlated errors is read several times, and a list of qubits does not "
+            "say which readings happened together. They are paired in the order of the bits. Pass "
+            "the circuit as `qubits` to pair them by time."
+        )
     return labels
+
+
+def _of_register(
+    circuit: QuantumCircuit, labels: tuple[Label | None, ...], width: int | None, facts: Facts
+) -> tuple[Label | None, ...]:
+    """The labels of the one measured register that has `width` bits, or else of all clbits."""
+    if width in (None, len(labels)):
+        return labels
+    fitting = {}
+    for register in (register for register in circuit.cregs if register.size == width):
+        own = select(labels, [circuit.find_bit(bit).index for bit in register])
+        if own == facts.qubits:
+            return own
+        if any(label is not None for label in own):
+            fitting[register.name] = own
+    if len(set(fitting.values())) > 1 and facts.qubits is None:
+        raise MitigationError(
+            f"The counts have {width} bits, and so have the circuit's registers {list(fitting)}. "
+            "Pass `qubits` as a list with one entry per bit, or join the registers."
+        )
+    return next(iter(fitting.values()), labels)
 
 
 def check_same_qubits(

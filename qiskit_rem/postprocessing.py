@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
 from qiskit.primitives import BitArray, PubResult
 
 from qiskit_rem.errors import MitigationError, warn
@@ -15,7 +14,9 @@ from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.outcomes.counts import (
     CountsLike,
     as_bit_array,
+    is_shot_array,
     read_counts,
+    stated_width,
 )
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import facts_of
@@ -59,13 +60,15 @@ def mitigate(
 
     Args:
         counts: A dict, ``Counts``, ``QuasiDistribution``, ``BitArray`` or sampler PUB result, or
-            a boolean array of shape (shots, bits) as IBM's Executor returns it. Keys may be binary
-            (with or without spaces), hexadecimal or integers. Bit 0 is rightmost.
+            a list of one bitstring per shot. Keys may be binary (with or without spaces),
+            hexadecimal or integers. Bit 0 is rightmost. It may also be an array of zeros and ones
+            of shape (shots, bits), whose column 0 is bit 0.
         model: The readout noise. A twirled model is for twirled data only. Raw shots from a
             wrapper remember that they were twirled, and the model is then twirled to match.
         qubits: ``qubits[i]`` is the physical qubit that was read into bit i, or None to leave that
-            bit as it is. The circuit that ran may stand in for the list. The default is the qubits
-            that a wrapper's raw shots remember, or else ``model.qubits``.
+            bit as it is. The circuit that ran may stand in for the list, also for the counts of
+            one of its registers. The default is the qubits that a wrapper's raw shots remember,
+            or else ``model.qubits``.
         method: One of the names above.
         shots: The number of shots behind ``counts``, if it holds probabilities or percentages.
         **options: The method's options.
@@ -133,8 +136,11 @@ def mitigate_batch(
     known: dict[object, Inputs] = {}
     groups: dict[object, list[int]] = {}
     for k, (item, own) in enumerate(zip(items, each)):
-        if (key := (id(own), id(facts_of(item)))) not in known or isinstance(item, PubResult):
-            key = (k, 0) if isinstance(item, PubResult) else key
+        # A PUB's facts are made anew each time, so it shares nothing with other items.
+        key = (
+            k if isinstance(item, PubResult) else (id(own), id(facts_of(item)), stated_width(item))
+        )
+        if key not in known:
             known[key] = read_inputs(item, model, own)
         groups.setdefault(key, []).append(k)
     results: dict[int, Distribution] = {}
@@ -149,9 +155,10 @@ def mitigate_batch(
 
 
 def _items(counts: Any) -> list[CountsLike]:
-    if isinstance(counts, BitArray | PubResult) or getattr(counts, "dtype", None) == np.bool_:
+    if isinstance(counts, BitArray | PubResult) or is_shot_array(counts):
         array, facts = as_bit_array(counts), facts_of(counts)
-        return [mark(array[(*index, ...)], facts) for index in np.ndindex(array.shape)]
+        points = array.array.reshape(-1, *array.array.shape[-2:])
+        return [mark(BitArray(point, array.num_bits), facts) for point in points]
     if isinstance(counts, Mapping | str) or not isinstance(counts, Iterable):
         raise MitigationError(
             f"Expected a list of counts or a BitArray, got {type(counts).__name__}. Use `mitigate` "

@@ -49,7 +49,8 @@ def bootstrap(
         shots: As for :func:`expectation_value`.
         resamples: How often to draw and mitigate again.
         confidence: The share of the resamples that an interval holds.
-        top: Intervals are found for this many of the likeliest strings.
+        top: Intervals are found for this many of the likeliest strings. They include observed
+            strings whose estimate is zero.
         seed: For the draws. The default gives the same intervals every time.
         executor: Where to do the work, as for :func:`mitigate_batch`. It changes no result.
         **options: The method's options.
@@ -80,15 +81,22 @@ def bootstrap(
     estimate, warnings = run_method(outcomes, *inputs, method, options)
     warn(*warnings)
 
-    values = estimate._probabilities()
-    chosen = np.argsort(-values, kind="stable")[: min(top, np.count_nonzero(values))]
-    words, values = estimate._words[chosen], values[chosen]
+    # An observed string whose estimate is zero still needs its upper limit.
+    positive = estimate._probabilities() > 0
+    words, values = bits.tally(
+        np.vstack([estimate._words[positive], outcomes.words]),
+        np.append(estimate._probabilities()[positive], np.zeros(len(outcomes.words))),
+    )
+    seen = np.append(outcomes.counts, 0)[bits.find(outcomes.words, words)]
+    chosen = np.lexsort([-seen, -values])[:top]
+    words, values = words[chosen], values[chosen]
     task = partial(_resample, outcomes, inputs, method, options, words)
     drawn = np.vstack(map_tasks(task, in_pieces(seeds), "Resampling", executor))
     # Resampled shots repeat each other, which some methods take for peaks. That shifts all
     # resamples alike, so only their spread is used.
     low, middle, high = np.quantile(drawn, [tail, 0.5, 1 - tail], axis=0)
-    columns = (values + low - middle, values + high - middle, drawn.std(axis=0, ddof=1))
+    high = np.where(values > 0, values + high - middle, high)
+    columns = (values + low - middle, high, drawn.std(axis=0, ddof=1))
     keys = bits.to_strings(words, estimate.num_bits)
     lows, highs, errors = (dict(zip(keys, np.clip(c, 0, 1).tolist())) for c in columns)
     return Intervals(estimate, lows, highs, errors, confidence, count)

@@ -78,8 +78,9 @@ def test_aer_noise_model(run_example):
 
 def test_ghz_fidelity(run_example):
     names = run_example("ghz_fidelity")
-    assert names["raw"] < 0.95
-    assert names["mitigated"] == pytest.approx(1, abs=0.01)
+    truth, safe, ordinary = (names[name] for name in ("truth", "safe", "ordinary"))
+    assert safe.evs == pytest.approx(truth, abs=3 * safe.stds)
+    assert safe.raw_evs + 5 * safe.raw_stds < truth < ordinary.evs - 5 * ordinary.stds
 
 
 def test_amplitude_estimation(run_example):

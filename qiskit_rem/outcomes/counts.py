@@ -1,9 +1,10 @@
 """Reading counts and bitstrings in every form that Qiskit produces."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from qiskit.primitives import BitArray, PubResult
@@ -14,7 +15,7 @@ from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.outcomes import bits
 
-CountsLike: TypeAlias = Mapping[Any, float] | BitArray | PubResult | Array
+CountsLike: TypeAlias = Mapping[Any, float] | BitArray | PubResult | Array | Sequence[str]
 
 _WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circuit that was run."
 
@@ -37,7 +38,12 @@ def read_counts(data: CountsLike, width: int, shots: int | None = None) -> Outco
     The strings come in numerical order, so the order of a dict's keys changes no rounding error
     and no seeded draw. With `shots`, the values may be probabilities or percentages.
     """
-    found = _read_mapping(data, width) if isinstance(data, Mapping) else _read_shots(data, width)
+    if isinstance(data, Mapping):
+        found = _read_mapping(data, width)
+    elif _is_strings(data):
+        found = _read_mapping(Counter(data), width)
+    else:
+        found = _read_shots(data, width)
     if shots is None:
         return found
     total = float(found.counts.sum())
@@ -64,6 +70,30 @@ def read_counted(
                 f"The error bar treats them as {total:.4g} shots. Pass the true number as `shots`."
             )
     return found
+
+
+def _is_strings(data: object) -> TypeGuard[Sequence[str]]:
+    """Whether `data` lists one bitstring per shot."""
+    listed = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim == 1)
+    return listed and set(map(type, data)) in ({str}, {np.str_})  # type: ignore[call-overload]
+
+
+def is_shot_array(data: object) -> TypeGuard[Array]:
+    """Whether `data` is an array of shape (..., shots, bits), of booleans or integers."""
+    return isinstance(data, np.ndarray) and data.dtype.kind in "biu" and data.ndim > 1
+
+
+def stated_width(data: CountsLike) -> int | None:
+    """The number of bits in `data`, unless it is given as numbers, which do not show that."""
+    if isinstance(data, BitArray):
+        return int(data.num_bits)
+    if is_shot_array(data):
+        return int(data.shape[-1])
+    first = next(iter(data), None) if isinstance(data, Mapping) or _is_strings(data) else None
+    padded = not (isinstance(data, Counts) and data.memory_slots is None and data.int_raw)
+    if padded and isinstance(first, str) and re.fullmatch("[01 ]+", first):
+        return len(first.replace(" ", ""))
+    return None
 
 
 def _are_whole_counts(data: CountsLike, total: float) -> bool:
@@ -159,7 +189,7 @@ def _read_key(key: Any, width: int) -> int:
 def as_bit_array(data: Any) -> BitArray:
     """A `BitArray` itself, or all registers of a PUB result with the first one lowest.
 
-    A boolean array has the shape (..., shots, bits), and its column 0 is bit 0.
+    An array of zeros and ones has the shape (..., shots, bits), and its column 0 is bit 0.
     """
     if isinstance(data, PubResult):
         arrays = list(data.data.values())
@@ -168,13 +198,19 @@ def as_bit_array(data: Any) -> BitArray:
                 f"Expected a sampler's PUB result, but its fields {list(data.data)} are not shots."
             )
         data = BitArray.concatenate_bits([array for array in arrays if array.num_bits] or arrays)
-    if isinstance(data, np.ndarray) and data.dtype == bool and data.ndim > 1:
-        data = BitArray.from_bool_array(data, order="little")
+    if is_shot_array(data):
+        if data.size and not 0 <= data.min() <= data.max() <= 1:
+            raise MitigationError(
+                "An array of shots must hold zeros and ones, with one column per bit, but this one "
+                f"holds {data.min()} to {data.max()}."
+            )
+        data = BitArray.from_bool_array(data.astype(bool, copy=False), order="little")
     if not isinstance(data, BitArray):
         raise MitigationError(
-            f"Expected a dict, Counts, BitArray, SamplerPubResult or boolean array, got "
-            f"{type(data).__name__}. Join several registers with `pub.join_data()`; "
-            "for a list use `mitigate_batch`."
+            "Expected a dict of counts, a BitArray, a sampler's PUB result, a list of bitstrings, "
+            "or an array of zeros and ones of shape (shots, bits); got "
+            f"{type(data).__name__}. Join several registers with `pub.join_data()`; for a list of "
+            "counts use `mitigate_batch`."
         )
     return data
 

@@ -12,7 +12,7 @@ from qiskit.primitives import PrimitiveResult
 from qiskit_rem._types import Json
 from qiskit_rem.circuits.returned import TaggedResult, run_times
 from qiskit_rem.errors import warn
-from qiskit_rem.execution.experiment import ExperimentData, read_experiments
+from qiskit_rem.execution.experiment import ExperimentData, mask_design, read_experiments
 from qiskit_rem.execution.manifest import JobManifest
 from qiskit_rem.execution.settings import DEFAULT_REUSE_SECONDS
 from qiskit_rem.labels import show
@@ -97,7 +97,9 @@ def _mitigate_pub(
     mitigated = to_data(record.registers, record.shape, shots, facts)
     raw = to_data(record.registers, record.shape, data.shots, Facts(False, record.twirled, labels))
     metadata = {**data.metadata, FACTS_KEY: facts.to_json()}
-    return MitigatedPubResult(mitigated, metadata, raw, distributions, model, labels), warnings
+    design = mask_design(data, manifest.models[record.model].masks)
+    pub = MitigatedPubResult(mitigated, metadata, raw, distributions, model, labels, design)
+    return pub, warnings
 
 
 def _job_metadata(results: Sequence[TaggedResult]) -> Json:

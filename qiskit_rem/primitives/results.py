@@ -1,27 +1,36 @@
 """The result of one PUB, as each wrapper returns it."""
 
 from collections.abc import Sequence
+from typing import Any, overload
 
 import numpy as np
-from qiskit.primitives import DataBin, PubResult
+from qiskit.primitives import BitArray, DataBin, PubResult
 
-from qiskit_rem._types import Json
+from qiskit_rem._types import Json, Seed
+from qiskit_rem.arguments import make_rng
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
+from qiskit_rem.mitigation.expectation.figures import Figures
+from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
+from qiskit_rem.mitigation.expectation.scatter import MaskDesign, Shots
+from qiskit_rem.mitigation.observables import ObservableLike
+from qiskit_rem.mitigation.sectors import SectorLike
 from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import Distribution
-from qiskit_rem.outcomes.marked import MarkedPubResult
+from qiskit_rem.outcomes.estimate import Estimate
+from qiskit_rem.outcomes.marked import Location, MarkedPubResult
 
 
 class MitigatedPubResult(MarkedPubResult):
     """One PUB's result from a sampler. ``data.<register>`` is a ``BitArray`` of mitigated shots.
 
-    Those shots are the mitigated probabilities, rounded to whole counts and shuffled. Averages
-    over them scatter more than those over independent shots. For an error bar, pass the ``raw``
-    shots to :func:`expectation_value`.
+    Those shots are the mitigated probabilities, rounded to whole counts and shuffled. They are not
+    independent, so their scatter gives no error bar. For a number to report, call
+    :meth:`expectation_value` or :meth:`probability`, which work from the raw shots.
     """
 
-    __slots__ = ("_distributions", "_model", "_qubits", "_raw")
+    __slots__ = ("_design", "_distributions", "_model", "_qubits", "_raw")
 
     def __init__(
         self,
@@ -31,9 +40,10 @@ class MitigatedPubResult(MarkedPubResult):
         distributions: Sequence[Distribution],
         model: ReadoutModel,
         qubits: tuple[Label | None, ...],
+        design: MaskDesign | None = None,
     ) -> None:
         super().__init__(data, metadata)
-        self._raw, self._distributions = raw, distributions
+        self._raw, self._distributions, self._design = raw, distributions, design
         self._model, self._qubits = model, qubits
 
     @property
@@ -55,7 +65,7 @@ class MitigatedPubResult(MarkedPubResult):
         """The qubit behind each bit of all registers joined, the first register lowest."""
         return self._qubits
 
-    def distribution(self, loc: int | tuple[int, ...] | None = None) -> Distribution:
+    def distribution(self, loc: Location = None) -> Distribution:
         """The mitigated distribution over all registers joined.
 
         Args:
@@ -67,13 +77,94 @@ class MitigatedPubResult(MarkedPubResult):
         Raises:
             MitigationError: ``loc`` is not the index of exactly one point.
         """
+        return self._distributions[self._point(loc)]
+
+    @overload
+    def expectation_value(
+        self,
+        observable: list[Any] | tuple[Any, ...],
+        loc: Location = None,
+        postselect: SectorLike = None,
+        *,
+        seed: Seed = None,
+    ) -> list[Estimate]: ...
+    @overload
+    def expectation_value(
+        self,
+        observable: ObservableLike,
+        loc: Location = None,
+        postselect: SectorLike = None,
+        *,
+        seed: Seed = None,
+    ) -> Estimate: ...
+    def expectation_value(
+        self,
+        observable: ObservableLike | Sequence[ObservableLike],
+        loc: Location = None,
+        postselect: SectorLike = None,
+        *,
+        seed: Seed = None,
+    ) -> Estimate | list[Estimate]:
+        """Estimate a diagonal observable without bias, from the raw shots and the model.
+
+        The error bar covers the shots, the calibration and the scatter between flip masks.
+
+        Args:
+            observable: As for :func:`qiskit_rem.expectation_value`, or a list of them. It acts on
+                all registers joined, with the first register rightmost.
+            loc: The index of one point, if the PUB is a sweep.
+            postselect: As for :func:`qiskit_rem.expectation_value`.
+            seed: For a sum that has to be sampled.
+
+        Returns:
+            An :class:`Estimate`, or a list of them for a list of observables.
+
+        Raises:
+            MitigationError: As for :func:`qiskit_rem.expectation_value`, or ``loc`` is not the
+                index of exactly one point.
+        """
+        return self._figures(loc, seed).expectation_value(observable, postselect)
+
+    def probability(
+        self, bitstring: str | int, loc: Location = None, *, seed: Seed = None
+    ) -> Estimate:
+        """Estimate the probability of one bitstring, as :meth:`expectation_value` does.
+
+        Args:
+            bitstring: Of all registers joined, with the first register rightmost.
+            loc: The index of one point, if the PUB is a sweep.
+            seed: For a sum that has to be sampled.
+
+        Returns:
+            An :class:`Estimate`. Noise can take its value below 0 or above 1.
+
+        Raises:
+            MitigationError: As for :func:`qiskit_rem.probability`, or ``loc`` is not the index of
+                exactly one point.
+        """
+        return self._figures(loc, seed).probability(bitstring)
+
+    def _point(self, loc: Location) -> int:
+        """The place of `loc` among the sweep's points, in row-major order."""
         positions = np.arange(len(self._distributions)).reshape(self.data.shape)
         try:
-            return self._distributions[(positions if loc is None else positions[loc]).item()]
+            return int((positions if loc is None else positions[loc]).item())
         except (IndexError, ValueError):
             raise MitigationError(
-                f"Expected one location in a sweep of shape {positions.shape}, got {loc!r}."
+                f"Expected one location in a sweep of shape {positions.shape}, got {loc!r}. Pass "
+                "the index of a point as `loc`."
             ) from None
+
+    def _figures(self, loc: Location, seed: Seed) -> Figures:
+        index = np.unravel_index(self._point(loc), self.data.shape)
+        registers = [BitArray(r.array[index], r.num_bits) for r in self._raw.values() if r.num_bits]
+        words = bits.from_bit_array(BitArray.concatenate_bits(registers))
+        shots = Shots.in_order(words, len(self._qubits), self._mask_design())
+        return Figures(shots, self._model, self._qubits, Sampling(None, make_rng(seed)))
+
+    def _mask_design(self) -> MaskDesign | None:
+        # The first two releases pickled results without it.
+        return getattr(self, "_design", None)
 
     def __repr__(self) -> str:
         methods = "/".join(dict.fromkeys(found.method for found in self._distributions))

@@ -68,9 +68,8 @@ def save(
     elif isinstance(item, ReadoutModel):
         content = {"version": 3 if item._provenance.wrong_starts else 1, "model": item._to_json()}
     elif isinstance(item, PrimitiveResult | PubResult | Distribution):
-        result = result_to_json(item)
-        newest = any("wrong_starts" in model["provenance"] for model in result["models"])
-        content = {"version": 3 if newest else 2, "result": result}
+        result, version = result_to_json(item)
+        content = {"version": version, "result": result}
     else:
         advice = " Save its `result()`." if hasattr(item, "result") else ""
         raise MitigationError(

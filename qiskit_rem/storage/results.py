@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
 
-from qiskit_rem._types import Json
+from qiskit_rem._types import Ints, Json
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import warn
-from qiskit_rem.labels import TimedLabels, as_bit_labels, timed
+from qiskit_rem.labels import Label, TimedLabels, as_bit_labels, timed
+from qiskit_rem.mitigation.expectation.scatter import MaskDesign
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.outcomes import bits
@@ -35,10 +37,34 @@ def _distribution(words: Any, values: Any, num_bits: int, *rest: Any) -> Distrib
     return Distribution(words, values, num_bits, *rest)
 
 
-def _mitigated(data: DataBin, metadata: Json, raw: DataBin, found: Any, *rest: Any) -> PubResult:
+def _mitigated_parts(pub: MitigatedPubResult) -> tuple[object, ...]:
+    parts = pub.data, pub.metadata, pub.raw, pub._distributions, pub.model, pub.qubits
+    return parts if (design := pub._mask_design()) is None else (*parts, design)
+
+
+def _mitigated(
+    data: DataBin,
+    metadata: Json,
+    raw: DataBin,
+    found: list[Distribution],
+    model: ReadoutModel,
+    qubits: tuple[Label | None, ...],
+    design: MaskDesign | None = None,
+) -> PubResult:
     if (list(raw), raw.shape, len(found)) != (list(data), data.shape, data.size):
         raise ValueError("a PUB's raw and mitigated data do not match")
-    return MitigatedPubResult(data, dict(metadata), raw, found, *rest)
+    if design is not None and {array.num_shots for array in raw.values()} != {len(design.groups)}:
+        raise ValueError("a PUB's masks do not match its shots")
+    return MitigatedPubResult(data, dict(metadata), raw, found, model, qubits, design)
+
+
+def _mask_design(groups: Ints, count: int, width: int, like: Ints | None, masks: int) -> MaskDesign:
+    valid = len(groups) > count == len(np.unique(groups)) == groups.max() + 1 and groups.min() == 0
+    if not valid or not (like is None or set(like.tolist()) <= set(range(count))):
+        raise ValueError("a PUB's masks are not numbered in order")
+    return MaskDesign(
+        groups, count, check_integer("width", width, 0), like, check_integer("masks", masks, 0)
+    )
 
 
 # Each kind's type, its parts, and how to build it from them. A subclass comes before its parent.
@@ -46,7 +72,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
     "result": (PrimitiveResult, lambda v: (list(v), v.metadata), PrimitiveResult),
     "mitigated_pub": (
         MitigatedPubResult,
-        lambda v: (v.data, v.metadata, v.raw, v._distributions, v.model, v.qubits),
+        _mitigated_parts,
         _mitigated,
     ),
     "estimator_pub": (
@@ -58,6 +84,11 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
     "pub": (PubResult, lambda v: (v.data, v.metadata), PubResult),
     "data": (DataBin, lambda v: (v.shape, dict(v.items())), lambda s, f: DataBin(**f, shape=s)),
     "bit_array": (BitArray, lambda v: (v.array, v.num_bits, facts_of(v)), _bit_array),
+    "masks": (
+        MaskDesign,
+        lambda v: (v.groups, v.count, v.width, v.like, v.model_masks),
+        _mask_design,
+    ),
     "facts": (Facts, lambda v: (v.mitigated, v.twirled, v.qubits), Facts),
     "distribution": (Distribution, lambda v: v.__reduce__()[1], _distribution),
     "qubits": (
@@ -76,10 +107,14 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
 }
 
 
-def result_to_json(result: Any) -> Json:
-    """Models stand once, in a list of their own, since many PUBs share one."""
+def result_to_json(result: Any) -> tuple[Json, int]:
+    """The JSON, and the oldest format version that can hold it.
+
+    Models stand once, in a list of their own, since many PUBs share one.
+    """
     models: dict[int, tuple[int, ReadoutModel]] = {}
     unknown: set[str] = set()
+    used: set[str] = set()
 
     def encode(value: Any) -> Any:
         plain = type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
@@ -93,6 +128,7 @@ def result_to_json(result: Any) -> Json:
             return {"type": "array", "value": array_to_text(value)}
         for name, (kind, parts, _) in _KINDS.items():
             if isinstance(value, kind):
+                used.add(name)
                 return {"type": name, "value": [encode(part) for part in parts(value)]}
         unknown.add(type(value).__name__)
         return repr(value)
@@ -100,7 +136,9 @@ def result_to_json(result: Any) -> Json:
     value = encode(result)
     if unknown:
         warn(f"Metadata of the types {sorted(unknown)} was saved as text. All else is exact.")
-    return {"value": value, "models": [model._to_json() for _, model in models.values()]}
+    listed = [model._to_json() for _, model in models.values()]
+    newest = "masks" in used or any("wrong_starts" in model["provenance"] for model in listed)
+    return {"value": value, "models": listed}, 3 if newest else 2
 
 
 def result_from_json(data: Json) -> Any:
