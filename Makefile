@@ -42,6 +42,7 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.first_use
 	.venv-bench/bin/python -m benchmarks.estimator
+	.venv-bench/bin/python -m benchmarks.many_terms
 	.venv-bench/bin/python -m benchmarks.coverage
 	.venv-bench/bin/python -m benchmarks.corrections
 	.venv-bench/bin/python -m benchmarks.cost

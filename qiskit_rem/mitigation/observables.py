@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Number
 from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
@@ -39,7 +39,10 @@ def read_terms(observable: Any, width: int) -> list[Term]:
     """The terms of any diagonal observable but a function."""
     if isinstance(observable, Pauli):
         observable = SparsePauliOp(observable)
-    if isinstance(observable, SparsePauliOp | SparseObservable):
+    if isinstance(observable, SparsePauliOp):
+        _check_width(observable.num_qubits, width)
+        listed = list(zip(observable.coeffs.tolist(), _pauli_letters(observable.paulis)))
+    elif isinstance(observable, SparseObservable):
         _check_width(observable.num_qubits, width)
         listed = [(c, dict(zip(at, word))) for word, at, c in observable.to_sparse_list()]
     elif isinstance(observable, str):
@@ -60,6 +63,13 @@ def read_terms(observable: Any, width: int) -> list[Term]:
             "where the circuit has already changed the basis."
         )
     return terms
+
+
+def _pauli_letters(paulis: PauliList) -> Iterator[dict[int, str]]:
+    """Qiskit's `to_sparse_list` takes several times as long."""
+    for codes in paulis.z + 2 * paulis.x.view(np.uint8):
+        (at,) = codes.nonzero()
+        yield {bit: "IZXY"[code] for bit, code in zip(at.tolist(), codes[at].tolist())}
 
 
 def _merged(listed: Iterable[tuple[Any, dict[int, str]]]) -> list[Term]:

@@ -9,8 +9,8 @@ import numpy as np
 from qiskit_rem._types import Floats
 from qiskit_rem.outcomes.estimate import Estimate
 
-# Figures are found in batches whose arrays hold about this many numbers, 16 MB.
-BATCH_NUMBERS = 2**21
+# Figures are found in batches whose arrays hold about this many numbers, 8 MB.
+BATCH_NUMBERS = 2**20
 
 
 class ShotValues(NamedTuple):

@@ -22,7 +22,7 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 
 # The values of this many terms on this many strings stay in the processor's cache.
-_TERMS, _STRINGS = 32, 2048
+_TERMS, _STRINGS = 16, 8192
 
 
 def _signs(words: Words, positions: Sequence[int] | Ints) -> Array:
@@ -102,6 +102,15 @@ class _Group(NamedTuple):
     coefficients: Floats  # (owners, terms)
     scales: Floats  # (terms,), one over the product of the contrasts and dampings
     dampings: Floats  # (terms, blocks)
+
+    def add(self, totals: Floats, factors: Floats | float, rows: Floats) -> None:
+        """Add each term's row, times its coefficient and factor, to its observable's total."""
+        weights = self.coefficients * factors
+        if len(self.owners) == len(rows):
+            for owner, weight, row in zip(self.owners, weights.diagonal(), rows):
+                totals[owner] += weight * row
+        else:
+            totals[self.owners] += weights @ rows
 
 
 class ZStrings:
@@ -184,8 +193,8 @@ class ZStrings:
                 parities = _products(z, group.supports).astype(float)
                 products = _products(shifted, group.supports) if self._asymmetric else parities
                 scaled = group.coefficients * group.scales
-                raw[group.owners, run] += group.coefficients @ parities
-                mitigated[group.owners, run] += scaled @ products
+                group.add(raw[:, run], 1.0, parities)
+                group.add(mitigated[:, run], group.scales, products)
                 group_means += group.scales * (products @ shares[run])
                 for column in group.supports.T if differentiate else ():
                     slopes = np.einsum("ts,ts->t", products, per_factor[column])
@@ -214,10 +223,12 @@ class ZStrings:
                 # A term is proportional to 1 / damping, and the damping is linear in the weights.
                 slopes = np.repeat(-1 / group.dampings, np.diff(noise.edges), axis=1)
                 slopes *= _products(self._syndromes, group.supports)
-                amounts = (group.coefficients * group_means[:, None]).reshape(-1, len(slopes))
-                by_weight[:, group.owners] += (amounts @ slopes).reshape(
-                    samples, -1, slopes.shape[1]
-                )
+                if samples == 1:
+                    group.add(by_weight[0], group_means[0], slopes)
+                else:
+                    # One matrix product for all sets is far quicker than one for each.
+                    amounts = group.coefficients * group_means[:, None]
+                    by_weight[:, group.owners] += np.tensordot(amounts, slopes, 1)
             pieces = np.split(by_weight.reshape(rows, -1), noise.edges[1:-1], axis=1)
             for part, piece in zip(noise.blocks, pieces):
                 if part.factor.uncertain:
