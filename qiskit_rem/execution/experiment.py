@@ -32,7 +32,7 @@ class Experiment:
     """A circuit to sample at each row of `values`, shape (points, parameters).
 
     Its outcome is `registers` joined, the first lowest. The branches that `steering` chooses are
-    to be corrected.
+    to be corrected. Its calibration is sized as if it had `pooling` times its shots.
     """
 
     circuit: QuantumCircuit
@@ -43,6 +43,7 @@ class Experiment:
     shape: tuple[int, ...]
     basis: BasisRecord | None = None
     steering: tuple[SteeringMeasurement, ...] = ()
+    pooling: float = 1.0
 
     @cached_property
     def clbits(self) -> list[int]:

@@ -194,7 +194,9 @@ class JobPlanner:
             return self._settings.calibration_shots
         doublings = (twirl is Twirl.NONE) + (self._settings.readings > 1)
         work = sum(e.shots * len(e.values) for e in self._experiments)
-        shots = shot_budget.default_calibration_shots(experiment.shots, work, doublings)
+        shots = shot_budget.default_calibration_shots(
+            experiment.shots * experiment.pooling, work, doublings
+        )
         if self._request.manifest.estimates is None:
             shots = min(shots, _MOST_SAMPLER_CALIBRATION)
         return int(max(min(shots, self._affordable(0) / TOLERANCE**0.5), _SMALLEST_CALIBRATION))

@@ -39,7 +39,17 @@ def masks_wanted(width: int, shots: int, points: int = 1) -> int:
     return min(count, 1 << width, power_of_two_below(max(shots, 2)))
 
 
-def default_calibration_shots(shots: int, work: int, doublings: int) -> int:
+def pooling_factor(sharing: float, bases: int) -> float:
+    """By how much a calibration grows when each term pools the shots of `sharing` of the `bases`.
+
+    Growing by `sharing` would keep its share of the variance. But with s shots per basis and N in
+    the calibration, the variance is at worst 1 / (sharing s) + 1 / N and the cost is bases s + N.
+    Their product is least at N = s sqrt(sharing bases), and further shots do more in the bases.
+    """
+    return max(min(sharing, math.sqrt(sharing * bases) / _SHOTS_PER_SHOT), 1.0)
+
+
+def default_calibration_shots(shots: float, work: int, doublings: int) -> int:
     """For experiments of up to `shots` each and `work` in all.
 
     An untwirled rate is measured on half the shots, and a measured preparation error brings

@@ -1,15 +1,38 @@
-"""Sorting an estimator's terms into measurement bases."""
+"""Choosing an estimator's measurement bases, and sharing its terms out over them.
 
+Every basis measures all qubits that the observables act on, in Z where it needs no other letter. A
+term is then measured by each basis that agrees with it on its own qubits. Its estimate is the mean
+over those m bases, so each of them gets the term with 1 / m of its coefficient.
+"""
+
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
-from qiskit.quantum_info import PauliList
+import numpy as np
 
+from qiskit_rem._types import Array, Ints
 from qiskit_rem.execution.manifest import BasisRecord
 from qiskit_rem.mitigation.observables import Term, value_range
 
 _BASIS = str.maketrans("+-rl01", "XXYYZZ")
 _AFTER_ROTATION = str.maketrans("XY+-rl", "ZZ0101")
+_IDLE, _Z = ord("I"), ord("Z")
+
+
+class Basis(NamedTuple):
+    """One measurement basis, the points of the sweep that need it, and what it gives to the PUB.
+
+    `sharing` is the number of bases that measure a typical term, and `of` the number of all bases.
+    """
+
+    letters: dict[int, str]
+    points: list[int]
+    record: BasisRecord
+    sharing: float
+    of: int
 
 
 def measurement_bases(
@@ -17,60 +40,101 @@ def measurement_bases(
     observables: Sequence[Mapping[str, float]],
     point_of: Sequence[int],
     observable_of: Sequence[int],
-) -> Iterator[tuple[dict[int, str], list[int], BasisRecord]]:
-    """Each basis by qubit, the points of the sweep that need it, and what it gives to the PUB.
-
-    Value v of the PUB is observable `observable_of[v]` at point `point_of[v]`.
-    """
-    wanted: dict[int, list[tuple[int, int]]] = {}
+) -> Iterator[Basis]:
+    """For a PUB whose value v is observable `observable_of[v]` at point `point_of[v]`."""
+    wanted: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
     for value, (point, observable) in enumerate(zip(point_of, observable_of)):
-        wanted.setdefault(point, []).append((value, observable))
-    alike: dict[tuple[int, ...], list[int]] = {}
+        wanted[point].append((value, observable))
+    alike: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
     for point, pairs in wanted.items():
-        alike.setdefault(tuple(sorted({k for _, k in pairs})), []).append(point)
+        alike[tuple(sorted({k for _, k in pairs}))].append(point)
     for chosen, points in alike.items():
-        labels = dict.fromkeys(x for k in chosen for x in observables[k] if x.strip("I"))
-        for basis, members in _group_labels(tuple(labels)) if labels else ():
-            terms = {k: _diagonal_terms(observables[k], members, list(basis)) for k in chosen}
-            place = {k: place for place, k in enumerate(k for k in chosen if terms[k])}
-            entries = tuple(
-                (value, row, place[k])
-                for row, point in enumerate(points)
-                for value, k in wanted[point]
-                if k in place
+        places: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        for row, point in enumerate(points):
+            for value, k in wanted[point]:
+                places[k].append((value, row))
+        holders, importance = _terms_by_label({k: observables[k] for k in chosen})
+        if not holders:
+            continue
+        grouping = _group(tuple(importance.items()))
+        terms: list[defaultdict[int, list[Term]]] = [defaultdict(list) for _ in grouping.bases]
+        for label, support, agreeing in zip(holders, grouping.supports, grouping.agreeing):
+            letters = dict(
+                zip(support.tolist(), label[::-1].replace("I", "").translate(_AFTER_ROTATION))
             )
-            yield basis, points, BasisRecord(pub, tuple(terms[k] for k in place), entries)
+            for k, coefficient in holders[label]:
+                share = Term(coefficient / len(agreeing), letters)
+                for number in agreeing:
+                    terms[number][k].append(share)
+        for row, own in zip(grouping.bases, terms):
+            entries = tuple((*place, index) for index, k in enumerate(own) for place in places[k])
+            record = BasisRecord(pub, tuple(map(tuple, own.values())), entries)
+            basis = dict(zip(grouping.qubits, row.tobytes().decode()))
+            yield Basis(basis, points, record, grouping.sharing, len(grouping.bases))
 
 
-@lru_cache(maxsize=64)
-def _group_labels(labels: tuple[str, ...]) -> list[tuple[dict[int, str], frozenset[str]]]:
-    """Qubit-wise commuting groups: each one's basis by qubit, and its labels."""
-    by_pauli: dict[str, list[str]] = {}
-    for label in labels:
-        by_pauli.setdefault(label.translate(_BASIS), []).append(label)
-    groups = []
-    for group in PauliList(list(by_pauli)).group_qubit_wise_commuting():
-        paulis = group.to_labels()
-        basis = {
-            q: letter for pauli in paulis for q, letter in enumerate(pauli[::-1]) if letter != "I"
-        }
-        groups.append(
-            (dict(sorted(basis.items())), frozenset(x for p in paulis for x in by_pauli[p]))
-        )
-    return groups
+def _terms_by_label(
+    observables: Mapping[int, Mapping[str, float]],
+) -> tuple[dict[str, list[tuple[int, float]]], dict[str, float]]:
+    """Each label's observables and coefficients, and its share of their squared coefficients."""
+    holders: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)
+    importance: defaultdict[str, float] = defaultdict(float)
+    for k, observable in observables.items():
+        terms = {label: float(c) for label, c in observable.items() if c and label.strip("I")}
+        norm = math.hypot(*terms.values())
+        for label, coefficient in terms.items():
+            holders[label].append((k, coefficient))
+            importance[label] += (coefficient / norm) ** 2
+    return holders, importance
 
 
-def _diagonal_terms(
-    observable: Mapping[str, float], labels: frozenset[str], qubits: list[int]
-) -> tuple[Term, ...]:
-    """The terms in `labels`, once `qubits` are rotated and measured."""
-    terms = []
-    for label, weight in observable.items():
-        if label in labels:
-            letters = label[::-1].translate(_AFTER_ROTATION)
-            at = {bit: letters[qubit] for bit, qubit in enumerate(qubits) if letters[qubit] != "I"}
-            terms.append(Term(float(weight), at))
-    return tuple(terms)
+class _Grouping(NamedTuple):
+    qubits: list[int]
+    bases: Array  # (bases, qubits), the ASCII codes of X, Y and Z
+    supports: Sequence[Ints]  # for each term, its places among the qubits
+    agreeing: Sequence[Ints]  # for each term, the bases that measure it
+    sharing: float  # the harmonic mean of their number, weighted by the terms' importance
+
+
+@lru_cache(maxsize=16)
+def _group(terms: tuple[tuple[str, float], ...]) -> _Grouping:
+    """The better of two greedy groupings of these labels, each with its importance."""
+    labels, importance = zip(*terms)
+    text = "".join(labels).translate(_BASIS).encode()
+    letters = np.frombuffer(text, np.uint8).reshape(len(labels), -1)[:, ::-1]
+    qubits = np.flatnonzero((letters != _IDLE).any(axis=0))
+    letters = letters[:, qubits]
+    supports = [np.flatnonzero(row != _IDLE) for row in letters]
+    order = np.argsort(-np.array(importance), kind="stable")
+    # Placing large terms first can mix letters along a spin chain, which three plain bases serve.
+    plain = {int(row[at[0]]) for row, at in zip(letters, supports) if (row[at] == row[at[0]]).all()}
+    candidates = []
+    for first in (sorted(plain), []):
+        bases = _fill_greedily(letters[order], [supports[k] for k in order], first)
+        agreeing = [
+            np.flatnonzero((bases[:, at] == row[at]).all(axis=1))
+            for row, at in zip(letters, supports)
+        ]
+        sharing = 1 / np.average([1 / len(own) for own in agreeing], weights=importance)
+        candidates.append(_Grouping(qubits.tolist(), bases, supports, agreeing, float(sharing)))
+    # For uncorrelated terms, the executions that an error bar takes are proportional to this.
+    return min(candidates, key=lambda found: round(len(found.bases) / found.sharing, 9))
+
+
+def _fill_greedily(letters: Array, supports: Sequence[Ints], first: Sequence[int]) -> Array:
+    """Put each term into the first basis that can take it.
+
+    The list starts with one basis for each of `first`, with that letter on every qubit.
+    """
+    bases = np.full((len(letters) + len(first), letters.shape[1]), _IDLE, np.uint8)
+    count = len(first)
+    bases[:count] = np.array(first, np.uint8)[:, None]
+    for row, at in zip(letters, supports):
+        # The basis after the last one is still empty, so some basis always fits.
+        taken = bases[: count + 1, at]
+        number = int(((taken == row[at]) | (taken == _IDLE)).all(axis=1).argmax())
+        bases[number, at], count = row[at], max(count, number + 1)
+    return np.where(bases[:count] == _IDLE, _Z, bases[:count]).astype(np.uint8)
 
 
 def summary(observable: Mapping[str, float]) -> tuple[float, tuple[float, float]]:

@@ -1,7 +1,7 @@
 """An EstimatorV2 that mitigates the shots of any sampler."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
 
@@ -20,15 +20,16 @@ from qiskit_rem.circuits.steering import steering_measurements
 from qiskit_rem.circuits.timing import without_final_measurements
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.experiment import Experiment
-from qiskit_rem.execution.manifest import BasisRecord, EstimateRecord, JobManifest
+from qiskit_rem.execution.manifest import EstimateRecord, JobManifest
 from qiskit_rem.execution.plan import JobPlan
 from qiskit_rem.execution.planner import Request
 from qiskit_rem.execution.settings import read_settings
+from qiskit_rem.execution.shot_budget import pooling_factor
 from qiskit_rem.mitigation.expectation.estimate import check_complete
 from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.primitives.bases import measurement_bases, summary
+from qiskit_rem.primitives.bases import Basis, measurement_bases, summary
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
 
@@ -192,10 +193,8 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
             for array in (bindings, pub.observables)
         )
         experiments = [
-            self._experiment(circuit, basis, values[points], shots, record)
-            for basis, points, record in measurement_bases(
-                number, observables, point_of, observable_of
-            )
+            self._experiment(circuit, basis, values[basis.points], shots)
+            for basis in measurement_bases(number, observables, point_of, observable_of)
         ]
         summaries = [summary(observable) for observable in observables]
         constants = tuple(summaries[k][0] for k in observable_of)
@@ -203,26 +202,28 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         return EstimateRecord(pub.shape, precision, shots, constants, ranges), experiments
 
     def _experiment(
-        self,
-        circuit: QuantumCircuit,
-        basis: Mapping[int, str],
-        values: Floats,
-        shots: int,
-        record: BasisRecord,
+        self, circuit: QuantumCircuit, basis: Basis, values: Floats, shots: int
     ) -> Experiment:
-        gates, measured = self._adapter.gates, circuit.copy()
-        gates.width(list(basis))
-        measured.add_register(register := unused_register(circuit, "basis", len(basis)))
-        for qubit, letter in basis.items():
+        gates, measured, qubits = self._adapter.gates, circuit.copy(), list(basis.letters)
+        gates.width(qubits)
+        measured.add_register(register := unused_register(circuit, "basis", len(qubits)))
+        for qubit, letter in basis.letters.items():
             append_gates(measured, gates.rotation(qubit, letter), qubit)
         # The state is read once it is complete. That also lets the unread qubits be flipped.
-        measured.barrier(sorted({*basis, *_ending_in_a_gate(circuit)}))
-        measured.measure(list(basis), register)
+        measured.barrier(sorted({*qubits, *_ending_in_a_gate(circuit)}))
+        measured.measure(qubits, register)
         measurements = read_measurements(measured)
-        registers = read_registers(measured, measurements)[-1:]
-        steering = steering_measurements(measured, measurements) if self._correct_branches else ()
-        shape = (len(values),)
-        return Experiment(measured, values, shots, measurements, registers, shape, record, steering)
+        return Experiment(
+            measured,
+            values,
+            shots,
+            measurements,
+            read_registers(measured, measurements)[-1:],
+            (len(values),),
+            basis.record,
+            steering_measurements(measured, measurements) if self._correct_branches else (),
+            pooling_factor(basis.sharing, basis.of),
+        )
 
 
 def _ending_in_a_gate(circuit: QuantumCircuit) -> list[int]:
