@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
 from qiskit_rem._types import Floats, Seed
-from qiskit_rem.arguments import check_integer, make_rng
+from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.inputs import QubitsLike, read_inputs
 from qiskit_rem.mitigation.distributions.perturbative import DOUBTFUL_RESIDUAL
@@ -31,8 +31,7 @@ def _figures(
 ) -> Figures:
     model, labels = read_inputs(counts, model, qubits)
     outcomes = read_counted(counts, len(labels), shots)
-    samples = None if samples is None else check_integer("samples", samples)
-    return Figures(Shots(outcomes), model, labels, Sampling(samples, make_rng(seed)))
+    return Figures(Shots(outcomes), model, labels, Sampling.read(samples, seed))
 
 
 @overload

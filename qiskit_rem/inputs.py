@@ -12,7 +12,8 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_bit_labels, moments_of, select, show, timed
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.suitability import depends_on_twirl, untranspiled_warnings
-from qiskit_rem.outcomes.counts import CountsLike, stated_width
+from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import CountsLike, read_counts, stated_width
 from qiskit_rem.outcomes.facts import Facts, facts_of, refuse_mitigated
 
 QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
@@ -56,7 +57,7 @@ def _labels(
             warn(measurements.warning)
         if facts.qubits is None:
             warn(*untranspiled_warnings(qubits, model))
-        read = _of_register(qubits, measurements.labels, stated_width(counts), facts)
+        read = _of_register(qubits, measurements.labels, counts, facts)
         check_same_qubits(read, facts.qubits, "The circuit")
         return as_bit_labels(read)
     labels = as_bit_labels(qubits)
@@ -76,9 +77,19 @@ def _labels(
 
 
 def _of_register(
-    circuit: QuantumCircuit, labels: tuple[Label | None, ...], width: int | None, facts: Facts
+    circuit: QuantumCircuit, labels: tuple[Label | None, ...], counts: CountsLike, facts: Facts
 ) -> tuple[Label | None, ...]:
-    """The labels of the one measured register that has `width` bits, or else of all clbits."""
+    """The labels of the one measured register as wide as `counts`, or else of all clbits."""
+    width = len(facts.qubits) if facts.qubits else stated_width(counts)
+    if width is None and isinstance(counts, Mapping) and len(circuit.cregs) > 1:
+        widest = max(register.size for register in circuit.cregs)
+        highest = max((bit for bit, label in enumerate(labels) if label is not None), default=0)
+        seen = bits.unpack(read_counts(counts, len(labels)).words, len(labels))
+        if widest <= highest and not seen[:, widest:].any():
+            warn(
+                "These keys are numbers, which do not show their width, so they are taken to hold "
+                "all of the circuit's registers. For one register, pass its bitstrings."
+            )
     if width in (None, len(labels)):
         return labels
     fitting = {}

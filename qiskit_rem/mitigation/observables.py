@@ -148,7 +148,8 @@ def _read_label(label: Any, width: int) -> dict[int, str]:
     if not isinstance(label, str) or label.startswith(("0x", "0b")):
         label = bits.to_strings(read_strings([label], width), width)[0]
     label = label.replace(" ", "")
-    if not re.fullmatch("[IXYZ01+\\-rl]+", label):
+    signed = len(label) == width + 1 and label[0] in "+-"
+    if signed or not re.fullmatch("[IXYZ01+\\-rl]+", label):
         raise MitigationError(f"A label is made of the letters I, Z, 0 and 1, got {label!r}.")
     _check_width(len(label), width)
     return {found.start(): found[0] for found in re.finditer("[^I]", label[::-1])}

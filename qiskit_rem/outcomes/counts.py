@@ -208,7 +208,7 @@ def as_bit_array(data: Any) -> BitArray:
     if not isinstance(data, BitArray):
         raise MitigationError(
             "Expected a dict of counts, a BitArray, a sampler's PUB result, a list of bitstrings, "
-            "or an array of zeros and ones of shape (shots, bits); got "
+            "or an integer or boolean array of shape (shots, bits); got "
             f"{type(data).__name__}. Join several registers with `pub.join_data()`; for a list of "
             "counts use `mitigate_batch`."
         )

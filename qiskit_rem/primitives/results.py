@@ -7,7 +7,6 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PubResult
 
 from qiskit_rem._types import Json, Seed
-from qiskit_rem.arguments import make_rng
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.expectation.figures import Figures
@@ -86,6 +85,7 @@ class MitigatedPubResult(MarkedPubResult):
         loc: Location = None,
         postselect: SectorLike = None,
         *,
+        samples: int | None = None,
         seed: Seed = None,
     ) -> list[Estimate]: ...
     @overload
@@ -95,6 +95,7 @@ class MitigatedPubResult(MarkedPubResult):
         loc: Location = None,
         postselect: SectorLike = None,
         *,
+        samples: int | None = None,
         seed: Seed = None,
     ) -> Estimate: ...
     def expectation_value(
@@ -103,6 +104,7 @@ class MitigatedPubResult(MarkedPubResult):
         loc: Location = None,
         postselect: SectorLike = None,
         *,
+        samples: int | None = None,
         seed: Seed = None,
     ) -> Estimate | list[Estimate]:
         """Estimate a diagonal observable without bias, from the raw shots and the model.
@@ -114,6 +116,7 @@ class MitigatedPubResult(MarkedPubResult):
                 all registers joined, with the first register rightmost.
             loc: The index of one point, if the PUB is a sweep.
             postselect: As for :func:`qiskit_rem.expectation_value`.
+            samples: As for :func:`qiskit_rem.expectation_value`.
             seed: For a sum that has to be sampled.
 
         Returns:
@@ -123,7 +126,9 @@ class MitigatedPubResult(MarkedPubResult):
             MitigationError: As for :func:`qiskit_rem.expectation_value`, or ``loc`` is not the
                 index of exactly one point.
         """
-        return self._figures(loc, seed).expectation_value(observable, postselect)
+        return self._figures(loc, Sampling.read(samples, seed)).expectation_value(
+            observable, postselect
+        )
 
     def probability(
         self, bitstring: str | int, loc: Location = None, *, seed: Seed = None
@@ -142,7 +147,7 @@ class MitigatedPubResult(MarkedPubResult):
             MitigationError: As for :func:`qiskit_rem.probability`, or ``loc`` is not the index of
                 exactly one point.
         """
-        return self._figures(loc, seed).probability(bitstring)
+        return self._figures(loc, Sampling.read(None, seed)).probability(bitstring)
 
     def _point(self, loc: Location) -> int:
         """The place of `loc` among the sweep's points, in row-major order."""
@@ -152,15 +157,15 @@ class MitigatedPubResult(MarkedPubResult):
         except (IndexError, ValueError):
             raise MitigationError(
                 f"Expected one location in a sweep of shape {positions.shape}, got {loc!r}. Pass "
-                "the index of a point as `loc`."
+                "the index of a point as `loc`, an integer or a tuple of them."
             ) from None
 
-    def _figures(self, loc: Location, seed: Seed) -> Figures:
+    def _figures(self, loc: Location, sampling: Sampling) -> Figures:
         index = np.unravel_index(self._point(loc), self.data.shape)
         registers = [BitArray(r.array[index], r.num_bits) for r in self._raw.values() if r.num_bits]
         words = bits.from_bit_array(BitArray.concatenate_bits(registers))
         shots = Shots.in_order(words, len(self._qubits), self._mask_design())
-        return Figures(shots, self._model, self._qubits, Sampling(None, make_rng(seed)))
+        return Figures(shots, self._model, self._qubits, sampling)
 
     def _mask_design(self) -> MaskDesign | None:
         # The first two releases pickled results without it.

@@ -310,3 +310,23 @@ def test_a_results_error_bar_holds_the_scatter_between_masks():
         )
     assert_standard_normal(scores)
     assert len(set(np.round(ratios, 6))) > 1
+
+
+def test_estimates_that_rest_on_too_few_shots_draw_a_warning():
+    rng, rates = np.random.default_rng(0), np.full((100, 2), (0.01, 0.08))
+    counts = misread(np.ones((500, 100), int), rates, rng)
+    with pytest.warns(rem.MitigationWarning, match="far too small"):
+        rem.probability(counts, "1" * 100, rem.TensorProductModel.from_error_rates(rates))
+    with pytest.warns(rem.MitigationWarning, match="share is only"):
+        rem.expectation_value(
+            {"00": 855, "01": 145, "10": 45}, "ZI", MODEL, [0, 1], postselect="I1"
+        )
+
+
+def test_integer_keys_that_may_be_one_register_draw_a_warning():
+    circuit = QuantumCircuit(3, 1)
+    circuit.add_register(pair := ClassicalRegister(2))
+    circuit.measure([2, 0, 1], [0, *pair])
+    with pytest.warns(rem.MitigationWarning) as caught:
+        rem.probability({0: 190, 1: 760, 2: 10, 3: 40}, 1, MODEL, circuit)
+    assert "do not show their width" in str(caught[0].message)

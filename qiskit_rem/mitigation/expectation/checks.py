@@ -36,6 +36,22 @@ def range_warning(estimate: Estimate, low: float, high: float, shots: float) -> 
     )
 
 
+def rare_reading_warning(estimate: Estimate, low: float, high: float, shots: float) -> str:
+    """A warning's text, if the inverse gives great weight to readings that may not have come.
+
+    The error bar is the scatter of the shots that did come, so it cannot show those.
+    """
+    largest = estimate.overhead_bound * math.sqrt(shots)
+    amplified = largest > 2 * (high - low) > 0
+    if not amplified or largest / shots < max(estimate.std_error, (high - low) / 100):
+        return ""
+    return (
+        f"The error bar of {estimate.value:.3g} +/- {estimate.std_error:.2g} may be far too small, "
+        f"since one more shot could move the value by {largest / shots:.2g}. Take more shots, or "
+        "use an observable on fewer bits."
+    )
+
+
 def support_misfit(
     outcomes: Outcomes,
     model: ReadoutModel,

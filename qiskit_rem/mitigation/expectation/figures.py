@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, islice
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -10,7 +10,11 @@ import numpy as np
 from qiskit_rem._types import Floats, Words
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label
-from qiskit_rem.mitigation.expectation.checks import range_warning, support_misfit
+from qiskit_rem.mitigation.expectation.checks import (
+    range_warning,
+    rare_reading_warning,
+    support_misfit,
+)
 from qiskit_rem.mitigation.expectation.estimate import TermSums, function_values
 from qiskit_rem.mitigation.expectation.moments import (
     BATCH_NUMBERS,
@@ -44,6 +48,8 @@ _Range: TypeAlias = tuple[float, float]
 
 # A ratio's error bar means little once its denominator is within this many errors of zero.
 _SHARE_SIGMAS = 3
+# Up to here, a sector may have escaped refusal by luck, which pulls its value toward the rest.
+_SAFE_SHARE_SIGMAS = 5
 
 
 class Figures:
@@ -150,7 +156,10 @@ class Figures:
         self, read: Sequence[_Observable]
     ) -> Iterator[tuple[list[Estimate], list[_Range]]]:
         for values, ranges in self._values(read):
-            yield self.shots.moments(values).estimates(), ranges
+            estimates, shots = self.shots.moments(values).estimates(), self._outcomes.counts.sum()
+            doubts = (rare_reading_warning(e, *r, shots) for e, r in zip(estimates, ranges))
+            warn(*islice(filter(None, doubts), 1))
+            yield estimates, ranges
 
     def _in_sector(
         self, read: Sequence[_Observable], sector: Sector
@@ -164,6 +173,12 @@ class Figures:
                 f"The sector holds {raw_counts.sum():.0f} shots, and its share of "
                 f"{share.value:.2g} +/- {share.std_error:.2g} cannot be told from zero. Check the "
                 "sector and its bit order, or take more shots."
+            )
+        if share.value < _SAFE_SHARE_SIGMAS * share.std_error:
+            warn(
+                f"The sector's share is only {share.value:.2g} +/- {share.std_error:.2g}. Misread "
+                "shots from outside it may then bias the value by more than its error bar. Take "
+                "more shots."
             )
         for observable in read:
             # Centring leaves the ratio as it is, and spares a sampled numerator much of its noise.

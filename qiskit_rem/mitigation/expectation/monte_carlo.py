@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_rem._types import Bits, Floats, Ints, Words
+from qiskit_rem._types import Bits, Floats, Ints, Seed, Words
+from qiskit_rem.arguments import check_integer, make_rng
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_TABLE_BITS
 from qiskit_rem.mitigation.expectation.moments import ShotValues
@@ -33,6 +34,11 @@ class Sampling(NamedTuple):
 
     samples: int | None
     rng: np.random.Generator
+
+    @classmethod
+    def read(cls, samples: int | None, seed: Seed) -> "Sampling":
+        """From a user's arguments."""
+        return cls(None if samples is None else check_integer("samples", samples), make_rng(seed))
 
 
 def sample_means(
