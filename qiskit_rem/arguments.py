@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from difflib import get_close_matches
 from numbers import Integral, Real
 
 import numpy as np
@@ -48,8 +49,15 @@ def check_options(owner: str, given: Collection[str], known: Collection[str]) ->
     """Refuse keyword options that `owner` would otherwise ignore."""
     for name in given:
         if name not in known:
-            offer = f"Its options are: {', '.join(known)}." if known else "It takes no options."
-            raise MitigationError(f"{owner} has no option {name!r}. {offer}")
+            raise MitigationError(f"{owner} has no option {name!r}. {offer_names(name, known)}")
+
+
+def offer_names(name: str, known: Collection[str]) -> str:
+    """What to say after refusing the option `name`."""
+    guess = "".join(
+        f"Did you mean {close!r}? " for close in get_close_matches(name, known, 1, 0.75)
+    )
+    return f"{guess}Its options are: {', '.join(known)}." if known else "It takes no options."
 
 
 def make_rng(seed: Seed) -> np.random.Generator:

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,9 @@ def test_a_pages_code_runs_without_doubts(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in code_blocks(page):
-        exec(compile(block, str(page), "exec"), names)
+        # The oldest supported Qiskit has no qiskit-mitigation.
+        if "qiskit_mitigation" not in block or find_spec("qiskit_mitigation"):
+            exec(compile(block, str(page), "exec"), names)
     assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
 
 

@@ -6,12 +6,14 @@ from functools import reduce
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from qiskit.quantum_info import PauliLindbladMap
 
 from qiskit_rem._types import Floats, Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_labels, labels_to_json, moments_of, rounds, show, timed
 from qiskit_rem.models.channel import Channel, Part, perfect_part
 from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
+from qiskit_rem.models.lindblad import lindblad_map
 from qiskit_rem.models.provenance import HasProvenance, Provenance
 from qiskit_rem.models.uncertainty import Uncertainty
 from qiskit_rem.models.wrong_starts import WrongStart
@@ -165,6 +167,33 @@ class ReadoutModel(HasProvenance):
             return math.inf
         norm = math.prod(factor.norm() for _, factor in self._blocks)
         return norm * norm
+
+    def to_pauli_lindblad_map(self, num_qubits: int | None = None) -> PauliLindbladMap:
+        """Write the twirled model as the map that qiskit-mitigation's ZNE and PEC take.
+
+        Pass it as their ``measure_noise_data``, for data whose measurements were twirled. A qubit
+        that is misread with the mean probability p gets an X generator of rate -ln(1 - 2 p) / 2.
+        A cluster gets one for each set of its qubits, which keeps its correlations; noise can make
+        such a rate slightly negative. The map holds no uncertainty, and leaves the qubits that
+        the model lacks uncorrected.
+
+        Args:
+            num_qubits: The width of the map, on which qubit q of the device is qubit q. Pass the
+                width of the circuit. The default reaches the model's highest qubit.
+
+        Returns:
+            A map whose Pauli fidelity for each Z string is the factor by which readout shrinks it.
+
+        Raises:
+            MitigationError: The model is truncated or has a block of over 12 qubits, a qubit is
+                dead or is misread more often than not, or ``num_qubits`` is too small.
+        """
+        # Other kinds of measurement have no place in the map.
+        qubits = [label for label in self._qubits if isinstance(label, int)]
+        self._refuse_dead(qubits)
+        return lindblad_map(
+            self.marginal(qubits).twirl()._channel(tuple(qubits)), qubits, num_qubits
+        )
 
     def _twirled_type(self) -> type["ReadoutModel"]:
         return type(self)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -12,7 +13,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Floats, Seed
-from qiskit_rem.arguments import check_flag, check_number, check_options
+from qiskit_rem.arguments import check_flag, check_number
 from qiskit_rem.circuits.flips import unused_register
 from qiskit_rem.circuits.gates import append_gates
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
@@ -23,36 +24,38 @@ from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import EstimateRecord, JobManifest
 from qiskit_rem.execution.plan import JobPlan
 from qiskit_rem.execution.planner import Request
-from qiskit_rem.execution.settings import read_settings
+from qiskit_rem.execution.settings import Settings, read_settings
 from qiskit_rem.execution.shot_budget import pooling_factor
 from qiskit_rem.mitigation.expectation.estimate import check_complete
 from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.primitives.bases import Basis, measurement_bases, summary
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
+from qiskit_rem.primitives.options import EstimatorOptions
+from qiskit_rem.primitives.other_estimators import take_over
+from qiskit_rem.primitives.wrapper import Wrapper, check_arguments, choose_inner, coerce_pubs
 
 # A term with more projectors than this would need too large a table under the "full" model.
 _MOST_MEASURED_PROJECTORS = 12
-# This gives the default precision of Qiskit's and IBM's estimators, 1 / 64.
-_DEFAULT_SHOTS = 4096
-_OPTIONS = (
-    *("twirl", "calibration_shots", "max_age", "seed", "default_precision"),
-    *("max_executions", "preparation_error", "correct_branches"),
-)
 
 
 class MitigatedEstimator(Wrapper, BaseEstimatorV2):
-    """Estimates observables on any sampler, without readout bias and with full error bars.
+    """Estimates observables on any backend, without readout bias and with full error bars.
 
     The error bars cover shot noise, the covariance between terms, the scatter between flip masks
     and the noise of the calibration. Without a model, each Pauli term is divided by the factor by
     which the calibration shows that term to shrink. That keeps every correlation between errors.
 
     Args:
-        inner: Any SamplerV2, a backend, or one of IBM's sessions or batches.
+        inner: IBM's ``Estimator`` or Qiskit's ``BackendEstimatorV2``, any SamplerV2, a backend, or
+            one of IBM's sessions or batches. An estimator gives its backend or session and its
+            options, and its own readout mitigation is replaced.
         model: See :class:`MitigatedSampler`.
+        mode: See :class:`MitigatedSampler`.
+        options: A dict or IBM's options, as IBM's estimator takes them. ``resilience_level`` 0
+            switches the mitigation off, and options that ask for ZNE or PEC are refused.
         twirl: See :class:`MitigatedSampler`.
         calibration_shots: The shots of a calibration, met to within a quarter. By default the
             number follows the work, so that it widens error bars by about a quarter at most.
@@ -79,11 +82,16 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     [1.0, -1.0]
     """
 
+    _OPTIONS = EstimatorOptions
+    _options: EstimatorOptions
+
     def __init__(
         self,
-        inner: BaseSamplerV2 | BackendV2,
+        inner: BaseEstimatorV2 | BaseSamplerV2 | BackendV2 | None = None,
         model: ReadoutModel | None = None,
         *,
+        mode: Any = None,
+        options: Any = None,
         twirl: bool | str = "auto",
         calibration_shots: int | None = None,
         max_age: float | timedelta | None = None,
@@ -94,24 +102,43 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         correct_branches: bool = False,
         **unknown: object,
     ) -> None:
-        check_options("MitigatedEstimator", unknown, _OPTIONS)
-        if default_precision is not None:
-            default_precision = check_number("default_precision", default_precision)
-        self._default_precision = default_precision
+        check_arguments(MitigatedEstimator, unknown)
         self._correct_branches = check_flag("correct_branches", correct_branches)
         settings = read_settings(
             model, twirl, calibration_shots, max_age, max_executions, preparation_error
         )
         if self._correct_branches and settings.twirl is False:
             raise MitigationError("correct_branches works by twirling, so twirl cannot be False.")
+        inner, kept = choose_inner(inner, mode), dict[str, Any]()
+        if isinstance(inner, BaseEstimatorV2):
+            inner, kept = take_over(inner)
+        if default_precision is not None:
+            kept["default_precision"] = check_number("default_precision", default_precision)
+            kept.pop("default_shots", None)
         self._wrap(inner, settings, seed)
+        self._options.update(kept)
+        self._options.update({} if options is None else options)
 
     @property
     def default_precision(self) -> float:
         """The precision of PUBs and runs that give none."""
-        return self._default_precision or 1 / math.sqrt(
-            self._adapter.chosen_shots or _DEFAULT_SHOTS
-        )
+        return self._options.precision
+
+    def _settings_for(self, request: Request) -> Settings:
+        settings, shots = self._settings, self._options.calibration_shots
+        if not self._options.mitigates:
+            # A model without errors changes no value, and calls for no calibration.
+            qubits = list(dict.fromkeys(q for e in request.experiments for q in e.measured)) or [0]
+            perfect = TensorProductModel.from_error_rates([(0, 0)] * len(qubits), qubits)
+            return replace(settings, model=perfect, preparation_error=None, listed_qubits=None)
+        if shots is None:
+            return settings
+        if settings.model is not None or settings.calibration_shots is not None:
+            raise MitigationError(
+                "options.resilience.measure_noise_learning sizes the calibration, so it cannot be "
+                "used together with `model` or `calibration_shots`. Leave one of them out."
+            )
+        return replace(settings, calibration_shots=max(shots, 2))
 
     def plan(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> JobPlan:
         """Print and return what :meth:`run` would send now. This sends and changes nothing.
@@ -213,6 +240,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         measured.barrier(sorted({*qubits, *_ending_in_a_gate(circuit)}))
         measured.measure(qubits, register)
         measurements = read_measurements(measured)
+        corrected = self._correct_branches and self._options.mitigates
         return Experiment(
             measured,
             values,
@@ -221,7 +249,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
             read_registers(measured, measurements)[-1:],
             (len(values),),
             basis.record,
-            steering_measurements(measured, measurements) if self._correct_branches else (),
+            steering_measurements(measured, measurements) if corrected else (),
             pooling_factor(basis.sharing, basis.of),
         )
 

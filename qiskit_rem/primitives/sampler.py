@@ -20,13 +20,13 @@ from qiskit_rem.execution.planner import Request
 from qiskit_rem.execution.settings import read_settings
 from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor
-from qiskit_rem.mitigation.distributions.methods import check_feasible, check_method
+from qiskit_rem.mitigation.distributions.methods import OPTION_NAMES, check_feasible, check_method
 from qiskit_rem.mitigation.observables import read_terms, real_number
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.outcomes.counts import read_weights
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.wrapper import Wrapper, coerce_pubs
+from qiskit_rem.primitives.wrapper import Wrapper, check_arguments, choose_inner, coerce_pubs
 
 
 class MitigatedSampler(Wrapper, BaseSamplerV2):
@@ -36,6 +36,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         inner: Any SamplerV2, a backend, or one of IBM's sessions or batches.
         model: The readout noise. Without a model, the wrapper calibrates the qubits itself, in
             the same job where it can.
+        mode: IBM's name for ``inner``. Without either, the open session or batch is used.
+        options: A dict or IBM's options, as IBM's sampler takes them. See :attr:`options`.
         method: How to mitigate. See :func:`mitigate`.
         twirl: Whether to flip qubits before measuring them, under balanced masks. With a model,
             ``"auto"`` twirls if the model is twirled. Without one, it twirls wherever the circuit
@@ -53,8 +55,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         preparation_error: The chance that a qubit starts in the wrong state, which a calibration
             would otherwise take for readout error. Pass ``"measured"`` to measure it by repeated
             readings. Or pass one number, or a list or dict of them by physical qubit.
-        **options: The method's options, as for :func:`mitigate`. For example, ``observables``
-            names diagonal terms whose averages must come out right too.
+        **method_options: The method's options, as for :func:`mitigate`. For example,
+            ``observables`` names diagonal terms whose averages must come out right too.
 
     Raises:
         MitigationError: An argument is not valid, or ``inner`` cannot be wrapped.
@@ -71,9 +73,11 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
 
     def __init__(
         self,
-        inner: BaseSamplerV2 | BackendV2,
+        inner: BaseSamplerV2 | BackendV2 | None = None,
         model: ReadoutModel | None = None,
         *,
+        mode: Any = None,
+        options: Any = None,
         method: str = "auto",
         twirl: bool | str = "auto",
         calibration_shots: int | None = None,
@@ -82,19 +86,21 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         executor: Executor | None = None,
         max_executions: int | None = None,
         preparation_error: Any = None,
-        **options: Any,
+        **method_options: Any,
     ) -> None:
-        self._method, self._method_options = method, portable_options(method, options)
+        check_arguments(MitigatedSampler, method_options, OPTION_NAMES)
+        self._method, self._method_options = method, portable_options(method, method_options)
         self._executor = check_executor(executor)
         settings = read_settings(
             model, twirl, calibration_shots, max_age, max_executions, preparation_error
         )
-        self._wrap(inner, settings, seed)
+        self._wrap(choose_inner(inner, mode), settings, seed)
+        self._options.update({} if options is None else options)
 
     @property
     def default_shots(self) -> int:
-        """The shots of PUBs and runs that give none. It is the inner sampler's default."""
-        return self._adapter.default_shots
+        """The shots of PUBs and runs that give none, as ``options.default_shots`` sets them."""
+        return self._options.default_shots
 
     def plan(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> JobPlan:
         """Print and return what :meth:`run` would send now. This sends and changes nothing.

@@ -1,8 +1,9 @@
 """What the two wrappers do alike: plan a request, send it, and keep its calibration."""
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Executor
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -10,34 +11,62 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Seed
-from qiskit_rem.arguments import make_rng
+from qiskit_rem.arguments import check_options, make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.execution.adapters.choose import adapter_for
+from qiskit_rem.execution.adapters.ibm import IBMAdapter
 from qiskit_rem.execution.calibration_cache import CachedCalibration
 from qiskit_rem.execution.plan import JobPlan
 from qiskit_rem.execution.planner import JobPlanner, Planned, Request
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.execution.submission import Submission
 from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.provenance import is_simulator
 from qiskit_rem.models.suitability import match_twirling
 from qiskit_rem.primitives.job import MitigatedJob
+from qiskit_rem.primitives.options import OptionsView, SamplerOptions, chosen_options
 from qiskit_rem.work import Lock
 
 _Pub = TypeVar("_Pub")
 # Each kept calibration holds its shots in memory, and a queued one costs a request per run.
 _KEPT_CALIBRATIONS = 32
+# Arguments that other primitives take, and where they go here.
+_ELSEWHERE = {
+    **dict.fromkeys(["backend", "session"], "Pass it as `mode`."),
+    **dict.fromkeys(["shots", "precision"], "Pass it to `run`."),
+    **dict.fromkeys(["default_shots", "resilience_level"], "Pass it in the dict `options`."),
+    "correct_branches": "Only MitigatedEstimator can correct branches.",
+}
 
 
 class Wrapper:
+    _OPTIONS: ClassVar[type[SamplerOptions]] = SamplerOptions
+
     def _wrap(self, inner: Any, settings: Settings, seed: Seed) -> None:
         rng = make_rng(seed)
-        self._adapter = adapter_for(inner, None if seed is None else int(rng.integers(2**30)))
+        adapter = adapter_for(inner, None if seed is None else int(rng.integers(2**30)))
+        # IBM's sampler gives a fake backend other noise, which a given model would not fit.
+        replaceable = is_simulator(inner) and isinstance(inner, BackendV2) and not settings.model
+        self._options = self._OPTIONS(adapter, replaceable)
         self._settings, self._seed, self._runs = settings, int(rng.integers(2**63)), 0
         self._calibrations: list[CachedCalibration] = []
         self._lock = Lock()
-        if settings.model is not None and settings.twirl is False and not self._adapter.twirls:
+        if settings.model is not None and settings.twirl is False and not adapter.twirls:
             match_twirling(settings.model, False, "twirl is False")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first two releases pickled the adapter, and an estimator's precision, on their own.
+        if "_options" not in state:
+            state["_options"] = self._OPTIONS(state.pop("_adapter"), replaceable=False)
+            if precision := state.pop("_default_precision", None):
+                state["_options"].set("default_precision", precision)
+        vars(self).update(state)
+
+    @property
+    def _adapter(self) -> SamplerAdapter:
+        return self._options.adapter
 
     @property
     def inner(self) -> BaseSamplerV2:
@@ -46,12 +75,27 @@ class Wrapper:
 
     @property
     def options(self) -> Any:
-        """The inner sampler's options. Changes to them apply to later runs."""
-        return self.inner.options
+        """The options, named as for IBM's primitives. Changes to them apply to later runs.
+
+        Those that the inner sampler has are its own. An option that cannot be honoured is refused.
+        """
+        is_ibms = isinstance(self._adapter, IBMAdapter) and self._OPTIONS is SamplerOptions
+        return self.inner.options if is_ibms else OptionsView(self._options)
 
     @options.setter
     def options(self, value: Any) -> None:
-        self.inner.options = value
+        chosen = dict(chosen_options(value))
+        self._options.reset()
+        self._options.update(chosen)
+
+    def backend(self) -> BackendV2 | None:
+        """Return the backend that runs the circuits, or None if the inner sampler has none."""
+        return self._adapter.backend
+
+    @property
+    def mode(self) -> Any:
+        """IBM's ``Session`` or ``Batch`` in which the jobs run, or None."""
+        return getattr(self.inner, "mode", None)
 
     @property
     def model(self) -> ReadoutModel | None:
@@ -68,11 +112,14 @@ class Wrapper:
         # qiskit-experiments reads this private name from any sampler.
         return self._adapter.backend
 
+    def _settings_for(self, request: Request) -> Settings:
+        return self._settings
+
     def _planned(self, request: Request) -> Planned:
         usable = [c for c in self._calibrations if c.usable(self._settings.max_age)]
         # Each run has random numbers of its own, so planning it beforehand uses up none.
         rng = np.random.default_rng([self._seed, self._runs])
-        return JobPlanner(request, self._settings, self._adapter, usable, rng).plan()
+        return JobPlanner(request, self._settings_for(request), self._adapter, usable, rng).plan()
 
     def _plan(self, request: Request) -> JobPlan:
         with self._lock:
@@ -108,6 +155,29 @@ class Wrapper:
     def __repr__(self) -> str:
         noise = self.model or "calibrating itself"
         return f"<{type(self).__name__} on {type(self.inner).__name__}, {noise}>"
+
+
+def choose_inner(inner: Any, mode: Any) -> Any:
+    """What to wrap. `mode` is IBM's name for it, and defaults to the session that is open."""
+    if inner is not None and mode is not None:
+        raise MitigationError("Pass the sampler, backend or session once: first, or as `mode`.")
+    if inner is not None or mode is not None:
+        return mode if inner is None else inner
+    from qiskit_ibm_runtime import SamplerV2
+
+    try:
+        return SamplerV2()
+    except ValueError:
+        raise MitigationError("Pass a sampler, a backend or a session: none is open.") from None
+
+
+def check_arguments(wrapper: type, given: Collection[str], more: Collection[str] = ()) -> None:
+    """Refuse keyword arguments that are neither the constructor's nor among `more`."""
+    for name in set(given) & set(_ELSEWHERE):
+        raise MitigationError(f"{wrapper.__name__} has no argument {name!r}. {_ELSEWHERE[name]}")
+    parameters = inspect.signature(wrapper).parameters.values()
+    own = [parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]
+    check_options(wrapper.__name__, given, [*own, *more])
 
 
 def coerce_pubs(pubs: Iterable[Any], coerce: Callable[[Any], _Pub]) -> list[_Pub]:

@@ -315,6 +315,7 @@ def test_a_results_error_bar_holds_the_scatter_between_masks():
 def test_estimates_that_rest_on_too_few_shots_draw_a_warning():
     rng, rates = np.random.default_rng(0), np.full((100, 2), (0.01, 0.08))
     counts = misread(np.ones((500, 100), int), rates, rng)
+    counts.pop("1" * 100, None)
     with pytest.warns(rem.MitigationWarning, match="far too small"):
         rem.probability(counts, "1" * 100, rem.TensorProductModel.from_error_rates(rates))
     with pytest.warns(rem.MitigationWarning, match="share is only"):

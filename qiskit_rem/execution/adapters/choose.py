@@ -21,7 +21,7 @@ from qiskit_rem.outcomes.facts import option
 _DENSE_QUBITS = 12
 
 
-def _is_from(value: Any, package: str) -> bool:
+def is_from(value: Any, package: str) -> bool:
     return any(kind.__module__.startswith(package) for kind in type(value).__mro__)
 
 
@@ -31,7 +31,7 @@ def adapter_for(source: Any, seed: int | None = None, product_qubits: int = 0) -
     `seed` is for a simulated backend, and `product_qubits` says that it is to run only product
     states of that many qubits.
     """
-    ibm = _is_from(source, "qiskit_ibm_runtime")
+    ibm = is_from(source, "qiskit_ibm_runtime")
     if (
         ibm
         and not is_simulator(source)
@@ -47,27 +47,37 @@ def adapter_for(source: Any, seed: int | None = None, product_qubits: int = 0) -
             "An Executor runs quantum programs, not PUBs, so it cannot be wrapped. Wrap IBM's "
             "Sampler, or pass the Executor's boolean arrays to `mitigate`."
         )
-    if isinstance(source, BaseEstimatorV2 | type) or not callable(getattr(source, "run", None)):
+    if isinstance(source, BaseEstimatorV2):
         raise MitigationError(
-            f"Expected a SamplerV2 or a BackendV2, got {type(source).__name__}. An estimator "
-            "cannot be wrapped, since mitigation needs its shots: pass a sampler."
+            "Expected a SamplerV2 or a BackendV2, but got an estimator, which gives no shots. Pass "
+            "its backend, or wrap it in `MitigatedEstimator`."
         )
-    if _is_from(source, "qiskit_rem.primitives"):
+    if isinstance(source, str | type) or not callable(getattr(source, "run", None)):
+        raise MitigationError(f"Expected a SamplerV2 or a BackendV2, got {_describe(source)}.")
+    if is_from(source, "qiskit_rem.primitives"):
         raise MitigationError(
             "The sampler is already mitigated, and a second pass would over-correct. Pass "
             "the one inside it, `sampler.inner`."
         )
     if ibm and isinstance(source, BaseSamplerV2):
         return IBMAdapter(source)
-    if _is_from(source, "qiskit_aer"):
+    if is_from(source, "qiskit_aer"):
         return AerAdapter(source)
-    if _is_from(source, "qiskit_rem.simulation"):
+    if is_from(source, "qiskit_rem.simulation"):
         return NoiseSamplerAdapter(source)
     if isinstance(source, BackendSamplerV2):
         return BackendAdapter(source)
     if isinstance(source, StatevectorSampler):
         return StatevectorAdapter(source)
     return SamplerAdapter(source)
+
+
+def _describe(source: object) -> str:
+    if isinstance(source, str):
+        return f"the name {source!r}. Pass the backend itself: `service.backend({source!r})`"
+    if isinstance(source, type):
+        return f"the class {source.__name__}. Pass an instance of it: `{source.__name__}(...)`"
+    return type(source).__name__
 
 
 def _backend_sampler(backend: BackendV2, seed: int | None, product_qubits: int) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_seed
@@ -130,9 +131,11 @@ class IBMAdapter(MaybeAerAdapter):
 
     def _clone(self) -> Any:
         clone = copy.copy(self.sampler)
-        name = "options" if "options" in vars(clone) else "_options"
-        setattr(clone, name, copy.deepcopy(self.sampler.options))
+        _set_options(clone, copy.deepcopy(self.sampler.options))
         return clone
+
+    def reset_options(self) -> None:
+        _set_options(self.sampler, type(self.sampler.options)())
 
     def run(self, pubs: Sequence[Any], options: RunOptions) -> Any:
         rng, sampler = self._next_stream(self._seed(), options), self.sampler
@@ -150,6 +153,10 @@ class IBMAdapter(MaybeAerAdapter):
             )
         extra = {"dry_run": True} if options.dry_run else {}
         return sampler.run(pubs, shots=pubs[0].shots, **extra)
+
+
+def _set_options(sampler: BaseSamplerV2, options: object) -> None:
+    setattr(sampler, "options" if "options" in vars(sampler) else "_options", options)
 
 
 def _has_box(circuit: QuantumCircuit) -> bool:

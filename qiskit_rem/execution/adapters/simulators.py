@@ -48,7 +48,8 @@ class MaybeAerAdapter(SamplerAdapter):
         # IBM's sampler makes its noise model anew from the target in each run.
         reported = getattr(self.backend, "target", {}).get("measure", {})
         errors = [getattr(entry, "error", None) for entry in reported.values()]
-        return super().noise_settings() + repr([errors, _fingerprint(self._noise_model())])
+        kind = type(self.sampler).__name__
+        return super().noise_settings() + repr([kind, errors, _fingerprint(self._noise_model())])
 
     def reported_error(self, qubit: int, instruction: str) -> float | None:
         model = self._noise_model()

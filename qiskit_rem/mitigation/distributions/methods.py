@@ -95,6 +95,9 @@ def _option_names(method: str) -> list[str]:
     return list(inspect.signature(_SOLVERS.get(method, auto)).parameters)[1:]
 
 
+OPTION_NAMES = tuple(_CHECKS)
+
+
 def check_method(method: str, options: Mapping[str, Any]) -> Json:
     """Check a method's name and options, and return the options. None stands for a default."""
     check_options(

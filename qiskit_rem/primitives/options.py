@@ -1,0 +1,278 @@
+"""A wrapper's `options`, under the names that IBM's primitives use.
+
+Each option is passed on to the inner sampler, acted on by the wrapper, or refused by name. Options
+are addressed by dotted paths, such as "twirling.enable_gates".
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+from qiskit_rem.arguments import check_flag, check_integer, check_number, offer_names
+from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.adapters.ibm import IBMAdapter
+from qiskit_rem.outcomes.facts import option
+
+# The options that only IBM's samplers have.
+_IBM_ONLY = (
+    *("dynamical_decoupling", "environment", "execution", "experimental"),
+    *("max_execution_time", "simulator", "twirling"),
+)
+# These options are dicts themselves, and not groups of options.
+_DICTS = ("backend_options", "experimental", "run_options")
+_LEARNING = "resilience.measure_noise_learning"
+_GATE_NOISE = (
+    "zero-noise extrapolation (ZNE) or probabilistic error cancellation (PEC), but this package "
+    "removes readout error only. Use resilience_level 1 without them. To combine either with our "
+    "calibration, run it in qiskit-mitigation and give that `model.to_pauli_lindblad_map()`."
+)
+# This gives the default precision of Qiskit's and IBM's estimators, 1 / 64.
+_DEFAULT_SHOTS = 4096
+# IBM's own size of a readout calibration, where only one of its two numbers is given.
+_LEARNING_RANDOMIZATIONS, _FEWEST_LEARNING_SHOTS = 32, 64
+
+
+class _OptionError(MitigationError, AttributeError):
+    """It is an `AttributeError` too, so that `hasattr` works on options."""
+
+
+def field_names(options: object) -> list[str]:
+    """The options in one of Qiskit's, Aer's or IBM's groups of options."""
+    if dataclasses.is_dataclass(options):
+        names = [field.name for field in dataclasses.fields(options)]
+    else:
+        names = list(getattr(type(options), "model_fields", ()))
+    return [name for name in names if not name.startswith("_")]
+
+
+def chosen_options(options: object, defaults: object = None) -> Iterator[tuple[str, Any]]:
+    """The paths and values in a dict, or those that an object of options has changed."""
+    if isinstance(options, Mapping):
+        for name, value in options.items():
+            if isinstance(value, Mapping) and name not in _DICTS:
+                yield from ((f"{name}.{path}", leaf) for path, leaf in chosen_options(value))
+            else:
+                yield name, value
+        return
+    if not field_names(options):
+        raise MitigationError(f"options must be a dict or IBM's options, got {options!r}.")
+    defaults = type(options)() if defaults is None else defaults
+    for name in field_names(options):
+        value, default = getattr(options, name), getattr(defaults, name)
+        if field_names(default):
+            yield from ((f"{name}.{path}", leaf) for path, leaf in chosen_options(value, default))
+        elif value != default:
+            yield name, value
+
+
+class SamplerOptions:
+    """Holds the wrapper's own options, and the adapter of the sampler that has all the others.
+
+    With `replaceable`, the wrapper made that sampler for a simulated backend. IBM's sampler then
+    takes its place once one of IBM's options is used, as only that can act on them.
+    """
+
+    def __init__(self, adapter: SamplerAdapter, replaceable: bool) -> None:
+        self.adapter, self._replaceable = adapter, replaceable
+        self._own: dict[str, Any] = {}
+
+    def _checks(self) -> Mapping[str, Callable[[str, Any], object]]:
+        """The wrapper's own options, each with the check of its values."""
+        inner = field_names(getattr(self.adapter.sampler, "options", None))
+        return {} if "default_shots" in inner else {"default_shots": check_integer}
+
+    @property
+    def default_shots(self) -> int:
+        return int(self._own.get("default_shots") or self.adapter.default_shots)
+
+    def get(self, path: str) -> Any:
+        if path in self._checks():
+            return self._own.get(path, self._default(path))
+        if any(own.startswith(f"{path}.") for own in self._checks()):
+            return OptionsView(self, f"{path}.")
+        return getattr(*self._place(path))
+
+    def _default(self, path: str) -> object:
+        return self.default_shots
+
+    def set(self, path: str, value: Any) -> None:
+        if (check := self._checks().get(path)) is not None:
+            self._own[path] = None if value is None else check(f"options.{path}", value)
+        elif isinstance(self.get(path), OptionsView):
+            self.update(value, f"{path}.")
+        else:
+            owner, name = self._place(path)
+            try:
+                setattr(owner, name, value)
+            except ValueError as error:
+                raise MitigationError(f"options.{path} cannot be {value!r}: {error}") from None
+
+    def update(self, options: object, prefix: str = "") -> None:
+        # A precision comes first, so that shots given beside it override it without a warning.
+        for path, value in sorted(
+            chosen_options(options), key=lambda item: item[0] != "default_precision"
+        ):
+            self.set(prefix + path, value)
+
+    def reset(self) -> None:
+        """Go back to the defaults, as IBM's primitives do when they are given new options."""
+        self._own = {}
+        if isinstance(self.adapter, IBMAdapter):
+            self.adapter.reset_options()
+
+    def _place(self, path: str) -> tuple[Any, str]:
+        """The inner sampler's group that holds this option, and its name there."""
+        *groups, name = path.split(".")
+        first = groups[0] if groups else name
+        if first in _IBM_ONLY and not hasattr(
+            getattr(self.adapter.sampler, "options", None), first
+        ):
+            self._use_ibm_sampler(path)
+        owner = getattr(self.adapter.sampler, "options", None)
+        for depth, part in enumerate([*groups, name]):
+            if not hasattr(owner, part):
+                prefix = "".join(f"{group}." for group in groups[:depth])
+                raise self._unknown(prefix, part, field_names(owner))
+            owner = getattr(owner, part) if depth < len(groups) else owner
+        return owner, name
+
+    def _unknown(self, prefix: str, name: str, inner: Collection[str]) -> _OptionError:
+        own = (path.removeprefix(prefix) for path in self._checks() if path.startswith(prefix))
+        known = sorted({*inner, *(path.partition(".")[0] for path in own)})
+        return _OptionError(f"There is no option '{prefix}{name}'. {offer_names(name, known)}")
+
+    def _use_ibm_sampler(self, path: str) -> None:
+        if not self._replaceable:
+            raise _OptionError(
+                f"Only IBM's sampler has the option {path!r}, and this wrapper runs on a "
+                f"{type(self.adapter.sampler).__name__}. Wrap `qiskit_ibm_runtime.SamplerV2(mode="
+                "backend)`. If you pass a model, calibrate it on that sampler too."
+            )
+        from qiskit_ibm_runtime import SamplerV2
+
+        sampler, earlier = SamplerV2(mode=self.adapter.backend), self.adapter
+        if (seed := option(earlier.sampler, "options.seed_simulator")) is not None:
+            sampler.options.simulator.seed_simulator = seed
+        # IBM's default is four times Qiskit's, and another option must not change the shots.
+        sampler.options.default_shots = self._shots_to_keep()
+        self.adapter = IBMAdapter(sampler)
+
+    def _shots_to_keep(self) -> int:
+        return self.default_shots
+
+    def __repr__(self) -> str:
+        own = ", ".join(f"{path}={self.get(path)!r}" for path in self._checks())
+        return (
+            f"<Options {own}; of the sampler: {getattr(self.adapter.sampler, 'options', None)!r}>"
+        )
+
+
+def _check_level(name: str, level: object) -> int:
+    if check_integer(name, level, 0) > 1:
+        raise MitigationError(f"{name} = {level} asks for {_GATE_NOISE}")
+    return check_integer(name, level, 0)
+
+
+def _check_off(name: str, value: object) -> bool:
+    if check_flag(name, value):
+        raise MitigationError(f"{name} asks for {_GATE_NOISE}")
+    return False
+
+
+def _check_count(name: str, value: object) -> int | None:
+    return None if value == "auto" else check_integer(name, value)
+
+
+class EstimatorOptions(SamplerOptions):
+    """Adds the options that IBM's estimator has and its sampler lacks."""
+
+    def _checks(self) -> Mapping[str, Callable[[str, Any], object]]:
+        return {
+            "default_precision": check_number,
+            "default_shots": check_integer,
+            "resilience_level": _check_level,
+            "resilience.measure_mitigation": check_flag,
+            f"{_LEARNING}.num_randomizations": _check_count,
+            f"{_LEARNING}.shots_per_randomization": _check_count,
+            "resilience.zne_mitigation": _check_off,
+            "resilience.pec_mitigation": _check_off,
+        }
+
+    def _default(self, path: str) -> object:
+        return {"default_precision": self.precision, "resilience_level": 1}.get(path)
+
+    def set(self, path: str, value: Any) -> None:
+        super().set(path, value)
+        if path == "default_precision" and value is not None and self._own.get("default_shots"):
+            warn(
+                "options.default_shots is set, and overrides options.default_precision as it does "
+                "in IBM's estimator. Set default_shots to None."
+            )
+
+    def _place(self, path: str) -> tuple[Any, str]:
+        group, _, name = path.rpartition(".")
+        if path.startswith(("resilience.zne", "resilience.pec", "resilience.layer_noise")):
+            raise _OptionError(f"options.{path} is for {_GATE_NOISE}")
+        if path == "seed_estimator":
+            raise _OptionError("options.seed_estimator is not used. Pass `seed` to the wrapper.")
+        if group.startswith("resilience"):
+            raise self._unknown(f"{group}.", name, ())
+        return super()._place(path)
+
+    def _shots_to_keep(self) -> int:
+        return self.adapter.chosen_shots or _DEFAULT_SHOTS
+
+    @property
+    def precision(self) -> float:
+        """Shots take precedence over a precision, as in IBM's estimator."""
+        if shots := self._own.get("default_shots"):
+            return 1 / math.sqrt(shots)
+        return self._own.get("default_precision") or 1 / math.sqrt(self._shots_to_keep())
+
+    @property
+    def mitigates(self) -> bool:
+        wanted = self._own.get("resilience.measure_mitigation")
+        return bool(self._own.get("resilience_level") != 0 if wanted is None else wanted)
+
+    @property
+    def calibration_shots(self) -> int | None:
+        names = "num_randomizations", "shots_per_randomization"
+        rounds, each = (self._own.get(f"{_LEARNING}.{name}") for name in names)
+        if rounds is None and each is None:
+            return None
+        usual = max(
+            math.ceil(self.precision**-2 / _LEARNING_RANDOMIZATIONS), _FEWEST_LEARNING_SHOTS
+        )
+        return int((rounds or _LEARNING_RANDOMIZATIONS) * (each or usual))
+
+
+class OptionsView:
+    """One group of a wrapper's options, read and set as attributes."""
+
+    __slots__ = ("_options", "_prefix")
+    _options: SamplerOptions
+    _prefix: str
+
+    def __init__(self, options: SamplerOptions, prefix: str = "") -> None:
+        object.__setattr__(self, "_options", options)
+        object.__setattr__(self, "_prefix", prefix)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._options.get(self._prefix + name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._options.set(self._prefix + name, value)
+
+    def update(self, **options: object) -> None:
+        """Set several options. A dict sets options within a group."""
+        self._options.update(options, self._prefix)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OptionsView, (self._options, self._prefix)
+
+    def __repr__(self) -> str:
+        return repr(self._options)
