@@ -43,6 +43,8 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.first_use
 	.venv-bench/bin/python -m benchmarks.estimator
 	.venv-bench/bin/python -m benchmarks.many_terms
+	.venv-bench/bin/python -m benchmarks.bases
+	.venv-bench/bin/python -m benchmarks.trex
 	.venv-bench/bin/python -m benchmarks.coverage
 	.venv-bench/bin/python -m benchmarks.corrections
 	.venv-bench/bin/python -m benchmarks.cost

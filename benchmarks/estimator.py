@@ -1,11 +1,10 @@
-"""Expectation values: accuracy beside mthree and IBM's estimator, and speed beside Qiskit."""
+"""Expectation values: accuracy beside mthree, and speed beside Qiskit."""
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.result import marginal_distribution
-from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 import qiskit_rem as rem
@@ -44,15 +43,6 @@ def by_mthree(sampler, circuit, supports):
     ]
 
 
-def by_trex(model, circuit, observables):
-    from qiskit_ibm_runtime import EstimatorV2
-
-    estimator = EstimatorV2(mode=AerSimulator(noise_model=rem.aer_noise_model(model)))
-    estimator.options.resilience_level = 1
-    estimator.options.default_shots = SHOTS
-    return estimator.run([(circuit, observables)]).result()[0].data.evs
-
-
 def replayed(name):
     path = DATA / "response" / f"{name}.npz"
     if not path.exists():
@@ -73,13 +63,12 @@ def accuracy_rows():
     for name, model in noises.items():
         if model is None:
             continue
-        errors = {"raw": [], "mthree": [], "ours": [], "TREX": []}
+        errors = {"raw": [], "mthree": [], "ours": []}
         for seed in range(REPEATS):
             circuit, supports, observables, truth = ghz_type(np.random.default_rng(seed))
             if model is asymmetric:
                 options = {"backend_options": {"noise_model": rem.aer_noise_model(model)}}
                 sampler = AerSampler(seed=seed * 10**7, options=options)
-                errors["TREX"].append(by_trex(model, circuit, observables) - truth)
             else:
                 sampler = rem.ReadoutNoiseSampler(AerSampler(seed=seed * 10**7), model, seed=seed)
             estimator = rem.MitigatedEstimator(
@@ -89,10 +78,8 @@ def accuracy_rows():
             errors["raw"].append(data.raw_evs - truth)
             errors["ours"].append(data.evs - truth)
             errors["mthree"].append(by_mthree(sampler, circuit, supports) - truth)
-        rms = {key: np.sqrt(np.mean(np.square(values))) for key, values in errors.items() if values}
-        cells = [
-            f"{rms[key]:.4f}" if key in rms else "" for key in ("raw", "mthree", "TREX", "ours")
-        ]
+        rms = {key: np.sqrt(np.mean(np.square(values))) for key, values in errors.items()}
+        cells = [f"{rms[key]:.4f}" for key in ("raw", "mthree", "ours")]
         yield name, *cells, f"{rms['mthree'] / rms['ours']:.1f}x"
 
 
@@ -133,14 +120,7 @@ def speed_rows():
 def main():
     table(
         "Expectation values: RMS error",
-        [
-            "Noise",
-            "Raw",
-            "mthree",
-            "IBM's estimator (TREX)",
-            "MitigatedEstimator",
-            "mthree over ours",
-        ],
+        ["Noise", "Raw", "mthree", "MitigatedEstimator", "mthree over ours"],
         accuracy_rows(),
     )
     table("Expectation values: time", ["Work", "Time", "Beside"], speed_rows())

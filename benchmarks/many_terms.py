@@ -87,12 +87,8 @@ def scaling_rows():
     rng = np.random.default_rng(2)
     pairs = paulis("Z", [(a, b) for a in range(WIDTH) for b in range(a)])
     local = {
-        (letter * size, tuple(sorted(start + rng.choice(12, size, replace=False))))
-        for letter, start, size in zip(
-            rng.choice(list("XYZ"), 12_000),
-            rng.integers(0, WIDTH - 11, 12_000),
-            rng.integers(2, 6, 12_000),
-        )
+        ("".join(rng.choice(list("XYZ"), size)), tuple(np.sort(rng.choice(6, size, False)) + start))
+        for start, size in zip(rng.integers(0, WIDTH - 5, 16_000), rng.integers(2, 4, 16_000))
     }
     terms = [(*term, rng.normal()) for term in sorted(local)]
     terms = [terms[k] for k in rng.permutation(len(terms))]

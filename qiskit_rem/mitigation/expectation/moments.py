@@ -11,6 +11,7 @@ from qiskit_rem.outcomes.estimate import Estimate
 
 # Figures are found in batches whose arrays hold about this many numbers, 8 MB.
 BATCH_NUMBERS = 2**20
+_CACHED_NUMBERS = 2**15
 
 
 class ShotValues(NamedTuple):
@@ -86,9 +87,13 @@ def mean_and_variance(values: Floats, counts: Floats, largest: Floats) -> tuple[
     mean = values @ counts / shots
     if shots < 2:
         return mean, largest**2
-    squares = values - mean[:, None]
-    squares *= squares
-    return mean, squares @ counts / shots / (shots - 1)
+    variance = np.empty(len(values))
+    # A few rows at a time, the squares stay in the processor's cache.
+    for start in range(0, len(values), step := max(_CACHED_NUMBERS // len(counts), 1)):
+        squares = values[start : start + step] - mean[start : start + step, None]
+        squares *= squares
+        variance[start : start + step] = squares @ counts / shots / (shots - 1)
+    return mean, variance
 
 
 def shot_moments(values: ShotValues, counts: Floats) -> Moments:

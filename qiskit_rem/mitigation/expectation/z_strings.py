@@ -190,8 +190,10 @@ class ZStrings:
             shifted = z + self._offset[:, None] if self._asymmetric else z
             per_factor = shares[run] / shifted if differentiate else shifted
             for group, group_means in zip(self._groups, means):
-                parities = _products(z, group.supports).astype(float)
-                products = _products(shifted, group.supports) if self._asymmetric else parities
+                parities = _products(z, group.supports)
+                products = (
+                    _products(shifted, group.supports) if self._asymmetric else parities * 1.0
+                )
                 scaled = group.coefficients * group.scales
                 group.add(raw[:, run], 1.0, parities)
                 group.add(mitigated[:, run], group.scales, products)
