@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit_ibm_runtime import RuntimeDecoder
 
 import qiskit_rem as rem
@@ -86,3 +87,16 @@ def test_pickles_and_sweeps_of_the_second_release():
         2 * old["plan"].num_jobs + 0.00035 * old["plan"].executions
     )
     assert old["intervals"].high["01"] == pytest.approx(old["distribution"]["01"], abs=0.05)
+
+
+def test_pickled_wrappers_and_jobs_of_the_second_release_still_work():
+    old = pickle.loads((FIXTURES.parent / "format_2" / "wrappers.pickle").read_bytes())
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    pub = old["estimator"].run([(circuit, "IZ")]).result()[0]
+    assert (pub.data.evs, pub.metadata["shots"]) == (-1, 100)
+    again = old["sampler"].run([circuit.measure_all(inplace=False)], shots=64).result()
+    perfect = rem.TensorProductModel.from_error_rates([(0, 0)] * 2)
+    downloaded = rem.mitigate_result(old["download"], model=perfect)
+    for result in (again, old["job"].result(), old["result"], downloaded):
+        assert result[0].probability("01").value == 1

@@ -44,7 +44,6 @@ class Gates:
     def __init__(self, backend: Any) -> None:
         self._backend = backend
         self._target: Any = getattr(backend, "target", None)
-        self.durations = Durations(self._target)
         self._by_qubit: dict[int, _Basis] = {}
         self._by_names: dict[tuple[str, ...], _Basis] = {}
 
@@ -138,6 +137,10 @@ class Gates:
                 f"make the gate that {what} needs. Use another qubit."
             )
         return sequence
+
+    @cached_property
+    def durations(self) -> Durations:
+        return Durations(self._target)
 
     def check(self, circuit: QuantumCircuit) -> None:
         """Refuse a circuit that is not in the backend's instruction set (ISA)."""

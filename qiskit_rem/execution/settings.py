@@ -32,7 +32,7 @@ class Settings:
     max_age: float
     max_executions: int | None
     preparation_error: Any
-    listed_qubits: int | None
+    listed_qubits: int | None = None
 
     @property
     def readings(self) -> int:
