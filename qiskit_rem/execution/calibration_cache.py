@@ -9,7 +9,7 @@ from qiskit_rem.circuits.collect import gather
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.manifest import ModelRecord
-from qiskit_rem.execution.packing import PlannedJob
+from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.execution.submission import FAILED, Submission, is_calibration, state_of
 from qiskit_rem.labels import Label, split_label
 from qiskit_rem.models.base import ReadoutModel
@@ -45,7 +45,7 @@ class CachedCalibration:
         spec: CalibrationSpec,
         submission: Submission,
         adapter: SamplerAdapter,
-        jobs: Sequence[PlannedJob],
+        jobs: Sequence[JobContent],
         options: RunOptions,
     ) -> None:
         self.spec = spec
@@ -55,7 +55,7 @@ class CachedCalibration:
         self._submission: Submission | None = submission
         self._private, self._sent = adapter.private, now()
         own = [part for job in jobs if (part := job.calibration_part()).pubs]
-        self._retry: tuple[SamplerAdapter, list[PlannedJob], RunOptions] | None
+        self._retry: tuple[SamplerAdapter, list[JobContent], RunOptions] | None
         self._retry = adapter.snapshot(), own, options
         self._models: dict[tuple[object, ...], ReadoutModel] = {}
         self._lock = Lock()

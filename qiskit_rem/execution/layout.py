@@ -25,7 +25,7 @@ _MOST_SHARED_ROWS = 2**14
 
 
 @dataclass(frozen=True)
-class Arranged:
+class ExperimentSetup:
     """An experiment with its twirl, the number of its model, and the masks that it needs."""
 
     experiment: Experiment
@@ -36,7 +36,7 @@ class Arranged:
     steering_errors: Floats | None = None
 
 
-class Joined(NamedTuple):
+class SharedRows(NamedTuple):
     """Rows that suit some experiments, and the states and repeats of a calibration beside them."""
 
     size: RowSize
@@ -44,7 +44,7 @@ class Joined(NamedTuple):
     repeats: int
 
 
-def own_rows(group: Sequence[Arranged], randomizations: int | None) -> RowSize:
+def own_rows(group: Sequence[ExperimentSetup], randomizations: int | None) -> RowSize:
     """For experiments of equal shots. They get equal rows, and so stay in one job."""
     shots = group[0].experiment.shots
     rows = max(item.masks for item in group)
@@ -58,11 +58,11 @@ def own_rows(group: Sequence[Arranged], randomizations: int | None) -> RowSize:
 
 
 def shared_rows(
-    group: Sequence[Arranged],
+    group: Sequence[ExperimentSetup],
     size: CalibrationSize,
     randomizations: int | None,
     adapter: SamplerAdapter,
-) -> Joined | None:
+) -> SharedRows | None:
     """The fewest rows beside which the calibration fits, or None if it needs a job of its own."""
     shots, rows = group[0].experiment.shots, own_rows(group, randomizations).rows
     points = sum(len(item.experiment.values) for item in group)
@@ -82,7 +82,7 @@ def shared_rows(
         if found := size._replace(ceiling=min(size.ceiling, size.affordable - surplus)).in_rows_of(
             row.shots
         ):
-            return Joined(row, *found)
+            return SharedRows(row, *found)
         if row.shots <= least:
             break
         rows *= 2
@@ -90,7 +90,11 @@ def shared_rows(
 
 
 def lay_out(
-    item: Arranged, index: int, size: RowSize, adapter: SamplerAdapter, rng: np.random.Generator
+    item: ExperimentSetup,
+    index: int,
+    size: RowSize,
+    adapter: SamplerAdapter,
+    rng: np.random.Generator,
 ) -> tuple[list[TaggedPub], ExperimentRecord]:
     """The PUBs of experiment number `index`, and its record."""
     experiment, record = item.experiment, item.experiment.record(item.twirl, item.model)

@@ -56,7 +56,7 @@ def load_of(circuit: QuantumCircuit) -> Load:
 
 
 @dataclass(frozen=True)
-class PlannedJob:
+class JobContent:
     """PUBs of equal shots. Where the sampler twirls, each row gets `randomizations` twirls."""
 
     pubs: tuple[TaggedPub, ...]
@@ -66,21 +66,25 @@ class PlannedJob:
     def executions(self) -> int:
         return sum(len(pub.values) * pub.shots for pub in self.pubs)
 
-    def calibration_part(self) -> "PlannedJob":
+    def calibration_part(self) -> "JobContent":
         pubs = [pub for pub in self.pubs if pub.tag.calibration]
         return replace(
             self, pubs=tuple(replace(p, tag=replace(p.tag, manifest=None)) for p in pubs)
         )
 
 
-def pack(work: Sequence[PlannedJob], adapter: SamplerAdapter) -> list[PlannedJob]:
+# The second release pickled a wrapper's queued calibration under this name.
+PlannedJob = JobContent
+
+
+def pack(work: Sequence[JobContent], adapter: SamplerAdapter) -> list[JobContent]:
     """Split each piece of work at the limits of one job. No job is empty."""
     names = ("executions", "circuits", "instructions on one qubit", "bytes", "bits of conditions")
     service = [MAX_INSTRUCTIONS, MAX_UPLOAD_BYTES, MAX_BROADCASTS]
     limits = np.array(
         [MAX_EXECUTIONS, adapter.max_rows or np.inf, *([np.inf] * 3 if adapter.local else service)]
     )
-    jobs: list[PlannedJob] = []
+    jobs: list[JobContent] = []
     for piece in work:
         room = np.zeros(len(limits))
         for pub in _sendable(piece.pubs, adapter):
@@ -100,7 +104,7 @@ def pack(work: Sequence[PlannedJob], adapter: SamplerAdapter) -> list[PlannedJob
             start = 0
             while start < len(pub.values):
                 if (room < per_row + per_pub).any() or adapter.repeats_stream:
-                    jobs.append(PlannedJob((), piece.randomizations))
+                    jobs.append(JobContent((), piece.randomizations))
                     room = limits.copy()
                 room -= per_pub
                 fitting = (room[per_row > 0] / per_row[per_row > 0]).min()
@@ -120,7 +124,7 @@ def _sendable(pubs: Sequence[TaggedPub], adapter: SamplerAdapter) -> list[Tagged
     ]
 
 
-def check_time(jobs: Sequence[PlannedJob], adapter: SamplerAdapter) -> None:
+def check_time(jobs: Sequence[JobContent], adapter: SamplerAdapter) -> None:
     """IBM stops a job at its `max_execution_time`, and bills it without giving a result."""
     longest = max((seconds(1, job.executions) for job in jobs), default=0.0)
     if adapter.max_seconds is not None and longest > adapter.max_seconds:

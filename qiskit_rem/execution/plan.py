@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qiskit_rem.execution.packing import PlannedJob, seconds
+from qiskit_rem.execution.packing import JobContent, seconds
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +38,7 @@ class JobPlan:
         return text + overhead * (self.branch_overhead > 1)
 
 
-def plan_of(jobs: tuple[PlannedJob, ...], branch_overhead: float = 1.0) -> JobPlan:
+def plan_of(jobs: tuple[JobContent, ...], branch_overhead: float = 1.0) -> JobPlan:
     total = sum(job.executions for job in jobs)
     calibration = sum(job.calibration_part().executions for job in jobs)
     return JobPlan(total, calibration, len(jobs), branch_overhead)

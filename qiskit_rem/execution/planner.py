@@ -16,12 +16,12 @@ from qiskit_rem.execution import branches, shot_budget, twirling
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
 from qiskit_rem.execution.experiment import Experiment
-from qiskit_rem.execution.layout import Arranged, lay_out, own_rows, shared_rows
+from qiskit_rem.execution.layout import ExperimentSetup, lay_out, own_rows, shared_rows
 from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
 from qiskit_rem.execution.packing import (
     SECONDS_PER_EXECUTION,
     SECONDS_PER_JOB,
-    PlannedJob,
+    JobContent,
     check_time,
     pack,
 )
@@ -60,11 +60,11 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Planned:
+class PreparedRun:
     """A plan, and what it takes to finish it. A source of None is the `new` calibration."""
 
     plan: JobPlan
-    jobs: tuple[PlannedJob, ...]
+    jobs: tuple[JobContent, ...]
     manifest: JobManifest
     sources: tuple[ReadoutModel | CachedCalibration | None, ...]
     new: CalibrationSpec | None
@@ -102,7 +102,7 @@ class JobPlanner:
         wanted = self._samplers_twirl, adapter.noise_settings()
         self._cached = [c for c in cached if (c.spec.twirled, c.spec.settings) == wanted]
 
-    def plan(self) -> Planned:
+    def plan(self) -> PreparedRun:
         self._check()
         twirls, given = self._choose_twirls()
         reused = [
@@ -140,7 +140,7 @@ class JobPlanner:
             for item in items
             if item.steering_errors is not None
         ]
-        return Planned(
+        return PreparedRun(
             plan_of(jobs, max(overheads, default=1.0)),
             jobs,
             manifest,
@@ -261,9 +261,9 @@ class JobPlanner:
         source: ReadoutModel | CachedCalibration | None,
         model: int,
         new_qubits: Sequence[Label],
-    ) -> Arranged:
+    ) -> ExperimentSetup:
         if twirl is Twirl.NONE:
-            return Arranged(experiment, twirl, model)
+            return ExperimentSetup(experiment, twirl, model)
         known = self._settings.model
         if known is not None:
             calibrated: Sequence[Label] = twirling.averaged_qubits(known, experiment)
@@ -275,13 +275,13 @@ class JobPlanner:
             calibrated = new_qubits
         spectators = twirling.spectators(experiment, calibrated, self._adapter)
         if twirl is Twirl.SAMPLERS:
-            return Arranged(experiment, twirl, model, spectators)
+            return ExperimentSetup(experiment, twirl, model, spectators)
         errors = None
         if experiment.steering:
             errors = branches.guess_errors(experiment, known, self._adapter)
             branches.checked_overhead(experiment, errors)
         masks = twirling.mask_number(experiment, len(spectators), self._adapter)
-        return Arranged(experiment, twirl, model, spectators, masks, errors)
+        return ExperimentSetup(experiment, twirl, model, spectators, masks, errors)
 
     def _calibration_size(self, width: int, shots: int, extra_jobs: int) -> CalibrationSize:
         affordable = max(self._affordable(extra_jobs), TOLERANCE * _SMALLEST_CALIBRATION)
@@ -301,12 +301,12 @@ class JobPlanner:
 
     def _lay_out(
         self,
-        items: Sequence[Arranged],
+        items: Sequence[ExperimentSetup],
         lacking: Sequence[int],
         qubits: tuple[Label, ...],
         shots: int,
         earlier: CachedCalibration | None,
-    ) -> tuple[list[PlannedJob], list[ExperimentRecord], CalibrationSpec | None]:
+    ) -> tuple[list[JobContent], list[ExperimentRecord], CalibrationSpec | None]:
         """One piece of work per shot count. The calibration joins the first that needs it."""
         work, records, new = [], {}, None
         for count in dict.fromkeys(item.experiment.shots for item in items):
@@ -325,7 +325,7 @@ class JobPlanner:
             if joined:
                 part, new = self._calibration(qubits, joined.states, joined.repeats, size, earlier)
                 pubs += part.pubs
-            work.append(PlannedJob(tuple(pubs), size.randomizations))
+            work.append(JobContent(tuple(pubs), size.randomizations))
         if lacking and new is None:
             states, repeats, each = self._calibration_size(len(qubits), shots, 1).alone()
             twirls = self._adapter.wanted_randomizations(states * repeats * each, self._own_twirl)
@@ -343,7 +343,7 @@ class JobPlanner:
         repeats: int,
         size: RowSize,
         earlier: CachedCalibration | None,
-    ) -> tuple[PlannedJob, CalibrationSpec]:
+    ) -> tuple[JobContent, CalibrationSpec]:
         builder = CalibrationBuilder(
             qubits,
             backend=self._adapter.backend,
@@ -361,13 +361,13 @@ class JobPlanner:
             shots, masks = shots + earlier.spec.shots, max(masks, earlier.spec.masks)
         settings = self._adapter.noise_settings()
         spec = CalibrationSpec(qubits, shots, masks, self._samplers_twirl, settings)
-        return PlannedJob(tuple(pubs), size.randomizations), spec
+        return JobContent(tuple(pubs), size.randomizations), spec
 
     def _model_record(
         self,
         number: int,
         need: _Need,
-        items: Sequence[Arranged],
+        items: Sequence[ExperimentSetup],
         new: CalibrationSpec | None,
     ) -> ModelRecord:
         """How another process finds the model."""
@@ -390,7 +390,7 @@ class JobPlanner:
         model = _portable(_marginal_json(source, used))
         return replace(record, model=model, too_large=model is None)
 
-    def _warnings(self, items: Sequence[Arranged]) -> list[str]:
+    def _warnings(self, items: Sequence[ExperimentSetup]) -> list[str]:
         settings, found = self._settings, self._adapter.warnings()
         if settings.model is not None:
             found += provenance_warnings(
@@ -427,6 +427,6 @@ def _marginal_json(model: ReadoutModel, qubits: Collection[Label]) -> Json:
     return {**marginal._to_json(), "provenance": replace(model._provenance, masks=()).to_json()}
 
 
-def _with_manifest(job: PlannedJob, manifest: Json) -> PlannedJob:
+def _with_manifest(job: JobContent, manifest: Json) -> JobContent:
     first, *rest = job.pubs
     return replace(job, pubs=(replace(first, tag=replace(first.tag, manifest=manifest)), *rest))

@@ -10,7 +10,7 @@ from qiskit_rem.circuits.returned import TaggedResult, fetch, job_id_of
 from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
-from qiskit_rem.execution.packing import PlannedJob
+from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.work import Deadline, Lock
 
 FAILED = ("ERROR", "CANCELLED")
@@ -41,7 +41,7 @@ class Submission:
     """The inner jobs of one call. Making one sends them."""
 
     def __init__(
-        self, adapter: SamplerAdapter, planned: Sequence[PlannedJob], options: RunOptions
+        self, adapter: SamplerAdapter, planned: Sequence[JobContent], options: RunOptions
     ) -> None:
         self._tags = [[pub.tag for pub in job.pubs] for job in planned]
         # Everything that could fail here is done before the first job is sent.

@@ -22,7 +22,7 @@ from qiskit_rem.circuits.collect import gather
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.adapters.choose import adapter_for
-from qiskit_rem.execution.packing import PlannedJob, check_time, pack
+from qiskit_rem.execution.packing import JobContent, check_time, pack
 from qiskit_rem.execution.shot_budget import masks_wanted, row_size
 from qiskit_rem.execution.submission import Submission
 from qiskit_rem.labels import Label
@@ -126,7 +126,7 @@ def _all_qubits(adapter: SamplerAdapter) -> tuple[Label, ...]:
 
 def _plan(
     builder: CalibrationBuilder, shots: int | None, adapter: SamplerAdapter, own_twirl: bool
-) -> list[PlannedJob]:
+) -> list[JobContent]:
     adapter.check([], dry_run=False)
     pubs = builder._spread(shots, twirled=adapter.twirls and not own_twirl)
     rows, each = sum(len(pub.values) for pub in pubs), pubs[0].shots
@@ -134,7 +134,7 @@ def _plan(
     wanted = adapter.wanted_randomizations(rows * each, own_twirl)
     size = row_size(rows * each, rows, wanted and min(wanted, rows * max(each // 4, 1)))
     pubs = [replace(pub, shots=size.shots) for pub in pubs]
-    jobs = pack([PlannedJob(tuple(pubs), size.randomizations)], adapter)
+    jobs = pack([JobContent(tuple(pubs), size.randomizations)], adapter)
     check_time(jobs, adapter)
     warn(*adapter.warnings())
     return jobs

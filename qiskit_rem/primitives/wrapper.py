@@ -19,7 +19,7 @@ from qiskit_rem.execution.adapters.choose import adapter_for
 from qiskit_rem.execution.adapters.ibm import IBMAdapter
 from qiskit_rem.execution.calibration_cache import CachedCalibration
 from qiskit_rem.execution.plan import JobPlan
-from qiskit_rem.execution.planner import JobPlanner, Planned, Request
+from qiskit_rem.execution.planner import JobPlanner, PreparedRun, Request
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.execution.submission import Submission
 from qiskit_rem.models.base import ReadoutModel
@@ -115,7 +115,7 @@ class Wrapper:
     def _settings_for(self, request: Request) -> Settings:
         return self._settings
 
-    def _planned(self, request: Request) -> Planned:
+    def _prepare(self, request: Request) -> PreparedRun:
         usable = [c for c in self._calibrations if c.usable(self._settings.max_age)]
         # Each run has random numbers of its own, so planning it beforehand uses up none.
         rng = np.random.default_rng([self._seed, self._runs])
@@ -123,34 +123,34 @@ class Wrapper:
 
     def _plan(self, request: Request) -> JobPlan:
         with self._lock:
-            planned = self._planned(request)
-        warn(*planned.warnings)
-        print(planned.plan)
-        return planned.plan
+            prepared = self._prepare(request)
+        warn(*prepared.warnings)
+        print(prepared.plan)
+        return prepared.plan
 
     def _run(self, request: Request, executor: Executor | None = None) -> MitigatedJob:
         with self._lock:
             self._adapter.prepare()
-            planned, most = self._planned(request), self._settings.max_executions
-            if most is not None and planned.plan.executions > most:
+            prepared, most = self._prepare(request), self._settings.max_executions
+            if most is not None and prepared.plan.executions > most:
                 raise MitigationError(
                     f"Nothing was sent, because max_executions is {most:,}. This run would take "
-                    f"{planned.plan}"
+                    f"{prepared.plan}"
                 )
-            warn(*planned.warnings)
-            submission = Submission(self._adapter, planned.jobs, planned.options)
+            warn(*prepared.warnings)
+            submission = Submission(self._adapter, prepared.jobs, prepared.options)
             self._runs += 1
             own = []
-            if planned.new is not None:
+            if prepared.new is not None:
                 own.append(
                     CachedCalibration(
-                        planned.new, submission, self._adapter, planned.jobs, planned.options
+                        prepared.new, submission, self._adapter, prepared.jobs, prepared.options
                     )
                 )
             if not request.dry_run:
                 self._calibrations = [*self._calibrations, *own][-_KEPT_CALIBRATIONS:]
-        sources = [own[0] if source is None else source for source in planned.sources]
-        return MitigatedJob(submission, planned.manifest, sources, executor)
+        sources = [own[0] if source is None else source for source in prepared.sources]
+        return MitigatedJob(submission, prepared.manifest, sources, executor)
 
     def __repr__(self) -> str:
         noise = self.model or "calibrating itself"
