@@ -23,7 +23,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import EstimateRecord, JobManifest
 from qiskit_rem.execution.plan import JobPlan
-from qiskit_rem.execution.planner import Request
+from qiskit_rem.execution.request import Request
 from qiskit_rem.execution.settings import Settings, read_settings
 from qiskit_rem.execution.shot_budget import pooling_factor
 from qiskit_rem.mitigation.expectation.estimate import check_complete

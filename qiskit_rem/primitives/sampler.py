@@ -16,7 +16,7 @@ from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import JobManifest
 from qiskit_rem.execution.plan import JobPlan
-from qiskit_rem.execution.planner import Request
+from qiskit_rem.execution.request import Request
 from qiskit_rem.execution.settings import read_settings
 from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor

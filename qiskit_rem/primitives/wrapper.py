@@ -19,7 +19,8 @@ from qiskit_rem.execution.adapters.choose import adapter_for
 from qiskit_rem.execution.adapters.ibm import IBMAdapter
 from qiskit_rem.execution.calibration_cache import CachedCalibration
 from qiskit_rem.execution.plan import JobPlan
-from qiskit_rem.execution.planner import JobPlanner, PreparedRun, Request
+from qiskit_rem.execution.planner import JobPlanner, PreparedRun
+from qiskit_rem.execution.request import Request
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.execution.submission import Submission
 from qiskit_rem.models.base import ReadoutModel

@@ -1,0 +1,141 @@
+"""Whether work can reuse a calibration, and else which new one it gets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_rem.circuits.builder import CalibrationBuilder
+from qiskit_rem.execution import shot_budget, twirling
+from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
+from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.manifest import Twirl
+from qiskit_rem.execution.model_records import portable
+from qiskit_rem.execution.packing import (
+    SECONDS_PER_EXECUTION,
+    SECONDS_PER_JOB,
+    JobContent,
+)
+from qiskit_rem.execution.request import Work
+from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
+from qiskit_rem.labels import Label
+
+# A sampler gives no error bars, and past this many shots drift outweighs a calibration's noise.
+_MOST_SAMPLER_CALIBRATION = 100_000
+# A calibration is topped up once new work calls for this many times its shots.
+_TOP_UP_AT = 1.5
+# To meet a time limit, a default calibration shrinks as far as this.
+_SMALLEST_CALIBRATION = 512
+_JOB_IN_EXECUTIONS = SECONDS_PER_JOB / SECONDS_PER_EXECUTION
+
+
+class CalibrationChoice:
+    """For one piece of work. `cached` are the calibrations that are young enough, oldest first."""
+
+    def __init__(
+        self, work: Work, cached: Sequence[CachedCalibration], rng: np.random.Generator
+    ) -> None:
+        self._work, self._rng = work, rng
+        wanted = work.samplers_twirl, work.adapter.noise_settings()
+        self._cached = [c for c in cached if (c.spec.twirled, c.spec.settings) == wanted]
+
+    def _shots_wanted(self, experiment: Experiment, twirl: Twirl) -> int:
+        """The calibration's shots that this experiment calls for, and that the work can afford."""
+        if self._work.settings.calibration_shots is not None:
+            return self._work.settings.calibration_shots
+        doublings = (twirl is Twirl.NONE) + (self._work.settings.readings > 1)
+        work = sum(e.shots * len(e.values) for e in self._work.experiments)
+        shots = shot_budget.default_calibration_shots(
+            experiment.shots * experiment.pooling, work, doublings
+        )
+        if self._work.request.manifest.estimates is None:
+            shots = min(shots, _MOST_SAMPLER_CALIBRATION)
+        return int(max(min(shots, self._affordable(0) / TOLERANCE**0.5), _SMALLEST_CALIBRATION))
+
+    def _affordable(self, extra_jobs: int) -> float:
+        """The most executions for a default calibration.
+
+        A sampler's job may cost twice the unwrapped one, and no job may pass its time limit.
+        """
+        if self._work.settings.calibration_shots is not None:
+            return math.inf
+        adapter, experiments = self._work.adapter, self._work.experiments
+        work = sum(e.shots * len(e.values) for e in experiments)
+        most = math.inf
+        if self._work.request.manifest.estimates is None:
+            most = work + _JOB_IN_EXECUTIONS * (1 - extra_jobs * (not adapter.local))
+        if adapter.max_seconds is not None:
+            left = adapter.max_seconds / SECONDS_PER_EXECUTION - _JOB_IN_EXECUTIONS
+            most = min(most, left if extra_jobs else left - work)
+        return most
+
+    def _covering(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
+        needed = set(twirling.qubits_to_calibrate(experiment, twirl, self._work.adapter))
+        return next((c for c in reversed(self._cached) if needed <= set(c.spec.qubits)), None)
+
+    def reusable(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
+        cached = self._covering(experiment, twirl)
+        enough = cached and _TOP_UP_AT * cached.spec.shots >= self._shots_wanted(experiment, twirl)
+        return cached if enough else None
+
+    def new_calibration(
+        self, lacking: Sequence[int], twirls: Sequence[Twirl]
+    ) -> tuple[tuple[Label, ...], int, CachedCalibration | None]:
+        """Its qubits and shots, and the finished calibration that it tops up, if there is one."""
+        pairs = [(self._work.experiments[k], twirls[k]) for k in lacking]
+        if not pairs:
+            return (), 0, None
+        shots = max(self._shots_wanted(*pair) for pair in pairs)
+        earlier, *others = {self._covering(*pair) for pair in pairs}
+        if earlier and not others and earlier.finished and portable(earlier.finished._to_json()):
+            return earlier.spec.qubits, shots - earlier.spec.shots, earlier
+        labels = (
+            q for pair in pairs for q in twirling.qubits_to_calibrate(*pair, self._work.adapter)
+        )
+        return tuple(dict.fromkeys(labels)), shots, None
+
+    def size(self, width: int, shots: int, extra_jobs: int) -> CalibrationSize:
+        affordable = max(self._affordable(extra_jobs), TOLERANCE * _SMALLEST_CALIBRATION)
+        shots = max(int(min(shots, affordable / TOLERANCE**0.5)), 2)
+        most = shot_budget.masks_wanted(width, shots)
+        fewest = min(
+            shot_budget.fewest_masks(width), shot_budget.power_of_two_below(max(shots / 4, 2))
+        )
+        if self._work.adapter.independent:
+            most = min(most, fewest)
+        # Two complementary states are enough for independent errors, or for random masks.
+        if self._work.samplers_twirl or (
+            self._work.adapter.independent and not twirling.is_cheap(width, self._work.adapter)
+        ):
+            fewest = most = 2
+        return CalibrationSize(shots, int(TOLERANCE * shots), affordable, fewest, most)
+
+    def build(
+        self,
+        qubits: tuple[Label, ...],
+        states: int,
+        repeats: int,
+        size: RowSize,
+        earlier: CachedCalibration | None,
+    ) -> tuple[JobContent, CalibrationSpec]:
+        builder = CalibrationBuilder(
+            qubits,
+            backend=self._work.adapter.backend,
+            seed=self._rng,
+            num_masks=states,
+            readings=self._work.settings.readings,
+        )
+        pubs = builder._tagged_pubs(repeats, size.shots, twirled=self._work.samplers_twirl)
+        shots = states * repeats * size.shots
+        masks = (
+            states * repeats * (size.randomizations or 1) if self._work.samplers_twirl else states
+        )
+        if earlier is not None:
+            pubs[0] = replace(
+                pubs[0], tag=replace(pubs[0].tag, earlier=earlier.calibration()._to_json())
+            )
+            shots, masks = shots + earlier.spec.shots, max(masks, earlier.spec.masks)
+        settings = self._work.adapter.noise_settings()
+        spec = CalibrationSpec(qubits, shots, masks, self._work.samplers_twirl, settings)
+        return JobContent(tuple(pubs), size.randomizations), spec

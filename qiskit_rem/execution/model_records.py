@@ -1,0 +1,62 @@
+"""Describing each experiment's model, so that another process can find it."""
+
+import json
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+from qiskit_rem._types import Json
+from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
+from qiskit_rem.execution.layout import ExperimentSetup
+from qiskit_rem.execution.manifest import ModelRecord
+from qiskit_rem.execution.request import Work
+from qiskit_rem.labels import Label
+from qiskit_rem.models.base import ReadoutModel
+
+# The most JSON, in bytes, of a model or an earlier calibration that travels with a job.
+_LARGEST_PORTABLE = 500_000
+
+
+@dataclass(frozen=True)
+class ModelNeed:
+    """The model that an experiment needs. Experiments with equal needs share one."""
+
+    source: ReadoutModel | CachedCalibration | None = field(compare=False)
+    identity: int  # of the source, since comparing two models takes long
+    twirled: bool
+    resting: tuple[int, ...]
+
+
+def model_record(
+    work: Work,
+    number: int,
+    need: ModelNeed,
+    items: Sequence[ExperimentSetup],
+    new: CalibrationSpec | None,
+) -> ModelRecord:
+    """How another process finds the model."""
+    source, twirled, preparation = need.source, need.twirled, work.settings.preparation_error
+    fit = work.request.fit if twirled and preparation is None else "auto"
+    fit = "tpn" if work.adapter.independent else fit
+    record = ModelRecord(twirled, fit, preparation, resting=need.resting)
+    if source is None:
+        return replace(record, masks=new.masks if new else 0)
+    if isinstance(source, CachedCalibration):
+        record = replace(record, masks=source.spec.masks, job_id=source.job_id())
+        if source.finished is None:
+            return record
+        source = source.model(record)
+    else:
+        record = replace(record, masks=source._provenance.num_masks)
+    used = {label for item in items if item.model == number for label in item.experiment.measured}
+    model = portable(_marginal_json(source, used))
+    return replace(record, model=model, too_large=model is None)
+
+
+def portable(data: Json) -> Json | None:
+    return data if len(json.dumps(data)) <= _LARGEST_PORTABLE else None
+
+
+def _marginal_json(model: ReadoutModel, qubits: Collection[Label]) -> Json:
+    model._require(qubits)
+    marginal = model.marginal([label for label in model.qubits if label in qubits])
+    return {**marginal._to_json(), "provenance": replace(model._provenance, masks=()).to_json()}

@@ -1,0 +1,52 @@
+"""What is refused, and what is warned of, before anything is sent."""
+
+from collections.abc import Sequence
+
+from qiskit_rem.circuits.builder import cannot_measure_twice
+from qiskit_rem.circuits.flips import stretches_schedule
+from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.layout import ExperimentSetup
+from qiskit_rem.execution.manifest import Twirl
+from qiskit_rem.execution.request import Work
+from qiskit_rem.labels import split_label
+from qiskit_rem.models.provenance import now
+from qiskit_rem.models.suitability import provenance_warnings
+
+
+def check_work(work: Work) -> None:
+    if not all(len(experiment.values) for experiment in work.experiments):
+        raise MitigationError("A PUB's sweep is empty. Give it at least one set of values.")
+    work.adapter.check([e.circuit for e in work.experiments], work.request.dry_run)
+    highest = max((split_label(q)[0] for e in work.experiments for q in e.measured), default=0)
+    if (listed := work.settings.listed_qubits) is not None and listed <= highest:
+        raise MitigationError(
+            f"preparation_error lists physical qubits 0 to {listed - 1}, but qubit {highest} "
+            "is measured. Pass a dict that maps each physical qubit to its rate."
+        )
+    if work.settings.readings > 1 and work.adapter.measures_once:
+        raise cannot_measure_twice(work.adapter.name or type(work.adapter.sampler).__name__)
+
+
+def work_warnings(work: Work, items: Sequence[ExperimentSetup]) -> list[str]:
+    settings, found = work.settings, work.adapter.warnings()
+    if settings.model is not None:
+        found += provenance_warnings(settings.model, work.adapter.name, now(), settings.max_age)
+    for item in items:
+        experiment = item.experiment
+        twirls = work.adapter.wanted_randomizations(experiment.shots, work.own_twirl)
+        if item.twirl is Twirl.SAMPLERS and twirls == 1:
+            found.append(
+                f"IBM's twirling gives {experiment.shots} shots a single mask, which averages "
+                "nothing. Use more shots, or turn `options.twirling.enable_measure` off."
+            )
+        flipped = {
+            *experiment.clbits,
+            *(experiment.measurements.steering if experiment.steering else ()),
+        }
+        if item.twirl is Twirl.OURS and stretches_schedule(experiment.circuit, flipped):
+            found.append(
+                f"Circuit {experiment.circuit.name!r} has delays, and the flips around a "
+                "mid-circuit measurement lengthen that qubit's schedule alone. Put barriers "
+                "directly before and after the measurement, or pass twirl=False."
+            )
+    return list(dict.fromkeys(found))

@@ -1,0 +1,49 @@
+"""What a wrapper wants run, and the circumstances under which it is planned."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from qiskit_rem.circuits.timing import has_mid_circuit_measurement
+from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.experiment import Experiment
+from qiskit_rem.execution.manifest import JobManifest
+from qiskit_rem.execution.settings import Settings
+from qiskit_rem.models.base import ReadoutModel
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a wrapper wants run.
+
+    `manifest` holds its own part: the method, or the estimates. `fit` is the kind of model for
+    twirled data. `check` may refuse an experiment, given its model if that is known.
+    """
+
+    experiments: Sequence[Experiment]
+    manifest: JobManifest
+    fit: str
+    check: Callable[[Experiment, ReadoutModel | None], None]
+    dry_run: bool = False
+
+
+class Work:
+    """A request, with the wrapper's settings and its sampler.
+
+    `experiments` have the shots that the sampler will really return. If the sampler twirls
+    measurements, either that twirl is used (`samplers_twirl`), or ours replaces it (`own_twirl`).
+    """
+
+    def __init__(self, request: Request, settings: Settings, adapter: SamplerAdapter) -> None:
+        self.request, self.settings, self.adapter = request, settings, adapter
+        self.experiments = [
+            replace(e, shots=adapter.shots_returned(e.shots)) for e in request.experiments
+        ]
+        self.own_twirl = adapter.twirls and self._defeats_samplers_twirl()
+        self.samplers_twirl = adapter.twirls and not self.own_twirl
+
+    def _defeats_samplers_twirl(self) -> bool:
+        if self.settings.readings > 1 or any(e.steering for e in self.experiments):
+            return True
+        return not self.adapter.twirls_mid_circuit and any(
+            has_mid_circuit_measurement(e.circuit) for e in self.experiments
+        )
