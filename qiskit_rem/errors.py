@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 
@@ -21,3 +23,23 @@ def warn(*messages: str) -> None:
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, MitigationWarning, stacklevel=level)
+
+
+@contextmanager
+def naming_damage(subject: str) -> Iterator[None]:
+    """Turn the built-in errors of a reader into one that says that `subject` is damaged."""
+    try:
+        yield
+    except KeyError as error:
+        raise MitigationError(f"{subject} is damaged: the field {error} is missing.") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        if isinstance(error, MitigationError) and str(error).startswith("It"):
+            raise
+        raise MitigationError(f"{subject} is damaged: {str(error).rstrip('.')}.") from None

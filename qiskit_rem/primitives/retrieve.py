@@ -41,9 +41,10 @@ from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.sampler import portable_options
-from qiskit_rem.storage.arrays import Unpacker
-from qiskit_rem.storage.ibm_job import DownloadedJob, packed_program, read_circuits
-from qiskit_rem.storage.ibm_results import read_plain_result
+from qiskit_rem.storage.ibm_job import DownloadedJob
+from qiskit_rem.wire.arrays import Unpacker
+from qiskit_rem.wire.programs import packed_program, read_circuits
+from qiskit_rem.wire.results import read_plain_result
 
 
 def mitigate_result(

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from qiskit_rem.errors import MitigationError
-from qiskit_rem.storage.arrays import Unpacker
+from qiskit_rem.errors import MitigationError, naming_damage
 from qiskit_rem.storage.ibm_job import DownloadedJob, is_info
-from qiskit_rem.storage.ibm_results import is_result
-from qiskit_rem.storage.text import decode, naming_damage, parse_json, read_file
+from qiskit_rem.storage.text import decode, parse_json, read_file
+from qiskit_rem.wire.arrays import Unpacker
+from qiskit_rem.wire.results import is_result
 
 _OTHER_HALF = {"info": "result", "result": "info"}
 

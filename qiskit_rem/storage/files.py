@@ -10,7 +10,7 @@ from qiskit.primitives import PrimitiveResult, PubResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, naming_damage
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.decode import model_from_json
 from qiskit_rem.models.reported import is_properties
@@ -20,7 +20,6 @@ from qiskit_rem.storage import other_tools
 from qiskit_rem.storage.downloads import job_from_folder, job_from_half, job_from_zip
 from qiskit_rem.storage.ibm_csv import read_ibm_csv
 from qiskit_rem.storage.ibm_job import is_info
-from qiskit_rem.storage.ibm_results import is_result
 from qiskit_rem.storage.mthree import is_mthree, read_mthree
 from qiskit_rem.storage.results import result_from_json, result_to_json
 from qiskit_rem.storage.text import (
@@ -28,10 +27,10 @@ from qiskit_rem.storage.text import (
     check_size,
     decode,
     is_own,
-    naming_damage,
     parse_json,
     read_file,
 )
+from qiskit_rem.wire.results import is_result
 
 VERSION = 3
 

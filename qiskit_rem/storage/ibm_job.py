@@ -1,6 +1,5 @@
 """A job downloaded from the IBM platform: a file that describes it, and one with its result."""
 
-import io
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,18 +9,13 @@ from qiskit.primitives import PrimitiveResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.storage.arrays import Unpacker
-from qiskit_rem.storage.ibm_results import read_result
+from qiskit_rem.wire.arrays import Unpacker
+from qiskit_rem.wire.programs import packed_program, read_circuits
+from qiskit_rem.wire.results import read_result
 
 
 def is_info(document: Any) -> bool:
     return isinstance(document, Mapping) and {"id", "program"} <= set(document)
-
-
-def packed_program(inputs: Mapping[str, Any], unpacker: Unpacker) -> bytes | None:
-    """The circuits as QPY, if these are the inputs of a job by IBM's client-side sampler."""
-    packed = inputs.get("quantum_program", {}).get("circuits")
-    return unpacker.data(packed["b64_data"]) if packed else None
 
 
 class DownloadedJob:
@@ -82,15 +76,3 @@ class DownloadedJob:
 
     def __repr__(self) -> str:
         return f"<DownloadedJob {self.job_id()} on {self.backend_name}: {len(self._result)} PUBs>"
-
-
-def read_circuits(source: str | bytes) -> list[QuantumCircuit]:
-    from qiskit import qasm2, qasm3, qpy
-
-    if isinstance(source, bytes):
-        return list(qpy.load(io.BytesIO(source)))
-    if "OPENQASM 2" in source:
-        # An empty search path keeps `include` from reading other files.
-        legacy = qasm2.LEGACY_CUSTOM_INSTRUCTIONS
-        return [qasm2.loads(source, include_path=(), custom_instructions=legacy)]
-    return [qasm3.loads(source)]

@@ -10,7 +10,7 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.full import FullModel
 from qiskit_rem.models.tensor_product import TensorProductModel
-from qiskit_rem.storage.arrays import Unpacker
+from qiskit_rem.wire.arrays import Unpacker
 
 
 def is_ignis(document: Any) -> bool:

@@ -20,7 +20,7 @@ from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import FACTS_KEY, Facts, facts_of
 from qiskit_rem.outcomes.marked import MarkedPubResult, mark
 from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
-from qiskit_rem.storage.arrays import Unpacker, array_to_text
+from qiskit_rem.wire.arrays import Unpacker, array_to_text
 
 
 def _bit_array(array: Any, num_bits: int, facts: Facts) -> BitArray:

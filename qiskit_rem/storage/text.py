@@ -2,8 +2,6 @@
 
 import codecs
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,26 +29,6 @@ def check_size(size: int, verb: str) -> None:
 def read_file(path: Path) -> bytes:
     check_size(path.stat().st_size, "It has")
     return path.read_bytes()
-
-
-@contextmanager
-def naming_damage(subject: str) -> Iterator[None]:
-    """Turn the built-in errors of a reader into one that says that `subject` is damaged."""
-    try:
-        yield
-    except KeyError as error:
-        raise MitigationError(f"{subject} is damaged: the field {error} is missing.") from None
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        if isinstance(error, MitigationError) and str(error).startswith("It"):
-            raise
-        raise MitigationError(f"{subject} is damaged: {str(error).rstrip('.')}.") from None
 
 
 def is_own(document: Any) -> bool:

@@ -14,11 +14,10 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 
 from qiskit_rem._types import Array, Json
 from qiskit_rem.arguments import check_integer
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, naming_damage
 from qiskit_rem.labels import check_width
 from qiskit_rem.outcomes import bits
-from qiskit_rem.storage.arrays import Unpacker
-from qiskit_rem.storage.text import naming_damage
+from qiskit_rem.wire.arrays import Unpacker
 
 _FLIPS = "measurement_flips."
 _NOT_A_SAMPLERS = "It is the result of {}, not of a sampler, so it holds no shots to mitigate."
