@@ -13,5 +13,6 @@ MAX_PAIRS = 50_000_000  # stored entries of a reduced matrix, 12 bytes each
 MAX_FILE_BYTES = 2**30  # parsed JSON takes several times its size
 MAX_EXECUTIONS = 10_000_000  # IBM's cap on circuits times shots in one job
 MAX_INSTRUCTIONS = 26_800_000  # IBM's cap on control instructions per qubit in one job
-MAX_BROADCASTS = 2400  # about IBM's cap on the bits that the conditions of one job read
+MAX_BROADCASTS = 2400  # about IBM's cap on one-bit broadcasts to conditions in one job
 MAX_UPLOAD_BYTES = 250_000_000  # IBM takes about 300 MB
+MAX_JOB_SECONDS = 10_000  # IBM stops a job after 10,800, and its usage is only estimated

@@ -1,8 +1,10 @@
 """IBM's own backend, samplers, jobs and wire formats, in front of Aer. It opens no connection.
 
-Only the queue is made up. Importing this skips a test where the runtime is too old for it.
+Only the queue is made up. Tests that import this are skipped on a runtime before 0.50. On any later
+one they fail if what they need has gone, since the package may then be broken too.
 """
 
+import importlib
 import json
 import warnings
 from datetime import UTC, datetime
@@ -16,6 +18,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import (
     IBMBackend,
+    QiskitRuntimeService,
     RuntimeDecoder,
     RuntimeEncoder,
     RuntimeJobV2,
@@ -26,7 +29,8 @@ from qiskit_ibm_runtime.execution_span import DoubleSliceSpan, ExecutionSpans
 
 from tests.support import ghz
 
-server_side = pytest.importorskip("qiskit_ibm_runtime.server_side")
+pytest.importorskip("qiskit_ibm_runtime", minversion="0.50")
+server_side = importlib.import_module("qiskit_ibm_runtime.server_side")
 
 
 class Service:
@@ -37,6 +41,7 @@ class Service:
     """
 
     is_local = False
+    __hash__ = QiskitRuntimeService.__hash__
 
     def __init__(self, fake="FakeManilaV2"):
         fake = getattr(fake_provider, fake)()
@@ -95,8 +100,14 @@ class Service:
     def job_get(self, job_id, exclude_params=True):
         self._connect("job_get")
         sent = self.sent[job_id]
-        params = None if exclude_params else json.loads(sent["body"], cls=RuntimeDecoder)
-        return {"state": {"status": sent["state"]}, "params": params}
+        reply = {"id": job_id, "program": {"id": sent["kind"]}, "state": {"status": sent["state"]}}
+        if not (exclude_params or sent["options"].get("private")):
+            reply["params"] = json.loads(sent["body"])
+        # The runtime's client decodes the whole reply, which turns a program into objects.
+        return json.loads(json.dumps(reply), cls=RuntimeDecoder)
+
+    def job_metadata(self, job_id):
+        return {"usage": {"status": "complete", "qpu_charge_time_seconds": self.seconds(job_id)}}
 
     def job_cancel(self, job_id):
         self._connect("job_cancel")
@@ -126,11 +137,22 @@ class Service:
         converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"]
         return converter.decoder(converter.model.model_validate_json(self.sent[name]["body"]))[0]
 
+    def seconds(self, name):
+        """IBM's formula: 2 s, plus the repetition delay and the circuit's length per execution."""
+        program, execution = self.program(name), json.loads(self.sent[name]["body"])["options"]
+        delay = execution.get("rep_delay") or self.backend.default_rep_delay
+        return 2 + sum(
+            item.size()
+            * program.shots
+            * (delay + item.circuit.estimate_duration(self.backend.target))
+            for item in program.items
+        )
+
     def bill(self, start=0):
-        """The jobs from number `start` on, their executions, and IBM's estimate of the seconds."""
-        programs = [self.program(name) for name in list(self.sent)[start:]]
-        runs = sum(item.size() * program.shots for program in programs for item in program.items)
-        return len(programs), runs, 2 * len(programs) + 0.00035 * runs
+        """The jobs from number `start` on, their executions, and their seconds."""
+        names = list(self.sent)[start:]
+        runs = sum(i.size() * p.shots for p in map(self.program, names) for i in p.items)
+        return len(names), runs, sum(map(self.seconds, names))
 
     def download(self, name, folder):
         """Write the two files that the platform offers."""

@@ -218,10 +218,11 @@ class _Walk:
         target = operation.lvalue
         while isinstance(target, expr.Index):
             target = target.target
-        if any(True for _ in clbits_in(target)):
+        # Scratch bits, which no measurement has written, are returned as they come.
+        if overwritten := sorted(held.keys() & {clbit_of[bit] for bit in clbits_in(target)}):
             raise MitigationError(
-                "A 'store' instruction writes a clbit, which then has no known readout error. "
-                "Store into a variable, or compute the value from the results."
+                f"A 'store' instruction overwrites the measured clbits {show(overwritten)}, which "
+                "then have no known readout error. Store into a register of its own, or a variable."
             )
         if reads := [clbit_of[bit] for bit in clbits_in(operation.rvalue)]:
             self._read(reads, held)

@@ -9,14 +9,11 @@ import numpy as np
 from qiskit_rem.circuits.builder import CalibrationBuilder
 from qiskit_rem.execution import shot_budget, twirling
 from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
+from qiskit_rem.execution.cost import SECONDS_PER_JOB
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import Twirl
 from qiskit_rem.execution.model_records import portable
-from qiskit_rem.execution.packing import (
-    SECONDS_PER_EXECUTION,
-    SECONDS_PER_JOB,
-    JobContent,
-)
+from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.execution.request import Work
 from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
 from qiskit_rem.labels import Label
@@ -27,7 +24,8 @@ _MOST_SAMPLER_CALIBRATION = 100_000
 _TOP_UP_AT = 1.5
 # To meet a time limit, a default calibration shrinks as far as this.
 _SMALLEST_CALIBRATION = 512
-_JOB_IN_EXECUTIONS = SECONDS_PER_JOB / SECONDS_PER_EXECUTION
+# Flips, and shots that fill up a row, make an experiment slightly longer than it is unwrapped.
+_LENGTHENING = 0.01
 
 
 class CalibrationChoice:
@@ -60,15 +58,15 @@ class CalibrationChoice:
         """
         if self._work.settings.calibration_shots is not None:
             return math.inf
-        adapter, experiments = self._work.adapter, self._work.experiments
-        work = sum(e.shots * len(e.values) for e in experiments)
-        most = math.inf
+        adapter, experiments = self._work.adapter, self._work.seconds
+        seconds = math.inf
         if self._work.request.manifest.estimates is None:
-            most = work + _JOB_IN_EXECUTIONS * (1 - extra_jobs * (not adapter.local))
+            further_jobs = 0 if adapter.local else extra_jobs
+            seconds = experiments * (1 - _LENGTHENING) + SECONDS_PER_JOB * (1 - further_jobs)
         if adapter.max_seconds is not None:
-            left = adapter.max_seconds / SECONDS_PER_EXECUTION - _JOB_IN_EXECUTIONS
-            most = min(most, left if extra_jobs else left - work)
-        return most
+            beside = 0 if extra_jobs else experiments * (1 + _LENGTHENING)
+            seconds = min(seconds, adapter.max_seconds - SECONDS_PER_JOB - beside)
+        return seconds / max(self._work.calibration_execution_seconds, 1e-9)
 
     def _covering(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
         needed = set(twirling.qubits_to_calibrate(experiment, twirl, self._work.adapter))

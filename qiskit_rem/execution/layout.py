@@ -12,12 +12,12 @@ from qiskit_rem.circuits.flips import measure_spectators
 from qiskit_rem.circuits.tags import TaggedPub
 from qiskit_rem.execution import branches, shot_budget
 from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.cost import execution_seconds, load_of
 from qiskit_rem.execution.experiment import Experiment, Rows, tagged_pubs
 from qiskit_rem.execution.manifest import BranchRecord, ExperimentRecord, Twirl
-from qiskit_rem.execution.packing import load_of
 from qiskit_rem.execution.shot_budget import CalibrationSize, RowSize
 from qiskit_rem.execution.twirling import draw_masks
-from qiskit_rem.limits import MAX_EXECUTIONS, MAX_INSTRUCTIONS
+from qiskit_rem.limits import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS
 from qiskit_rem.outcomes import bits
 
 # An experiment is cut into at most this many rows just to share its job with a calibration.
@@ -44,7 +44,9 @@ class SharedRows(NamedTuple):
     repeats: int
 
 
-def own_rows(group: Sequence[ExperimentSetup], randomizations: int | None) -> RowSize:
+def own_rows(
+    group: Sequence[ExperimentSetup], randomizations: int | None, adapter: SamplerAdapter
+) -> RowSize:
     """For experiments of equal shots. They get equal rows, and so stay in one job."""
     shots = group[0].experiment.shots
     rows = max(item.masks for item in group)
@@ -52,8 +54,10 @@ def own_rows(group: Sequence[ExperimentSetup], randomizations: int | None) -> Ro
         rows = max(rows, branches.branch_rows(shots))
     if rows > 1:
         rows = shot_budget.rows_for_masks(rows, shots)
-    elif shots > MAX_EXECUTIONS // 2:
-        rows = math.ceil(2 * shots / MAX_EXECUTIONS)
+    else:
+        # A row cannot be split between jobs, so none may fill more than half of one.
+        slowest = max(execution_seconds(item.experiment.circuit, adapter) for item in group)
+        rows = math.ceil(2 * shots / min(MAX_EXECUTIONS, MAX_JOB_SECONDS / slowest))
     return shot_budget.row_size(shots, rows, randomizations)
 
 
@@ -64,7 +68,7 @@ def shared_rows(
     adapter: SamplerAdapter,
 ) -> SharedRows | None:
     """The fewest rows beside which the calibration fits, or None if it needs a job of its own."""
-    shots, rows = group[0].experiment.shots, own_rows(group, randomizations).rows
+    shots, rows = group[0].experiment.shots, own_rows(group, randomizations, adapter).rows
     points = sum(len(item.experiment.values) for item in group)
     most = rows
     # A simulator takes longer over every row, and nothing over another job.

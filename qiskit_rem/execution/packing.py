@@ -1,66 +1,37 @@
-"""What a job costs, and packing PUBs into jobs that IBM's service accepts."""
+"""Packing PUBs into jobs that IBM's service accepts."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from qiskit_rem.circuits.steering import conditions
 from qiskit_rem.circuits.tags import TaggedPub
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import SamplerAdapter
-from qiskit_rem.labels import is_measurement
-from qiskit_rem.limits import MAX_BROADCASTS, MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_UPLOAD_BYTES
+from qiskit_rem.execution.cost import SECONDS_PER_JOB, Load, execution_seconds, load_of
+from qiskit_rem.limits import (
+    MAX_BROADCASTS,
+    MAX_EXECUTIONS,
+    MAX_INSTRUCTIONS,
+    MAX_JOB_SECONDS,
+    MAX_UPLOAD_BYTES,
+)
 
-# IBM's own estimate of a job's usage.
-SECONDS_PER_JOB, SECONDS_PER_EXECUTION = 2.0, 0.00035
-# Control instructions per qubit, as IBM's documentation counts them.
-_INSTRUCTIONS = {"rz": 1, "delay": 1, "barrier": 0, "reset": 17}
-_ONE_QUBIT_GATE, _TWO_QUBIT_GATE, _MEASUREMENT, _INITIALISATION = 2, 5, 10, 50
 # Before compression, as base 64.
 _BYTES_PER_VALUE, _BYTES_PER_INSTRUCTION = 11, 80
 
 
-def seconds(jobs: int, executions: int) -> float:
-    return SECONDS_PER_JOB * jobs + SECONDS_PER_EXECUTION * executions
-
-
-class Load(NamedTuple):
-    """What a circuit asks of the service: `instructions` on its busiest qubit, for each row."""
-
-    instructions: int
-    broadcasts: int
-    size: int
-
-
-def load_of(circuit: QuantumCircuit) -> Load:
-    per_qubit: Counter[object] = Counter()
-    size = len(circuit.data)
-    for instruction in circuit.data:
-        if instruction.is_control_flow():
-            blocks = [load_of(block) for block in instruction.operation.blocks]
-            cost = sum(block.instructions - _INITIALISATION for block in blocks)
-            size += sum(block.size for block in blocks)
-        elif is_measurement(instruction.name):
-            cost = _MEASUREMENT
-        else:
-            usual = _ONE_QUBIT_GATE if len(instruction.qubits) == 1 else _TWO_QUBIT_GATE
-            cost = _INSTRUCTIONS.get(instruction.name, usual)
-        for qubit in instruction.qubits:
-            per_qubit[qubit] += cost
-    broadcasts = sum(len(read) for _, read in conditions(circuit, range(circuit.num_clbits)))
-    return Load(_INITIALISATION + max(per_qubit.values(), default=0), broadcasts, size)
-
-
 @dataclass(frozen=True)
 class JobContent:
-    """PUBs of equal shots. Where the sampler twirls, each row gets `randomizations` twirls."""
+    """PUBs of equal shots. Where the sampler twirls, each row gets `randomizations` twirls.
+
+    `seconds` is the usage on IBM's hardware, once the job has been packed.
+    """
 
     pubs: tuple[TaggedPub, ...]
     randomizations: int | None = None
+    seconds: float = SECONDS_PER_JOB
 
     @property
     def executions(self) -> int:
@@ -77,39 +48,71 @@ class JobContent:
 PlannedJob = JobContent
 
 
+class _Amounts(NamedTuple):
+    """Of each thing that the service limits in one job. The names appear in an error."""
+
+    executions: float = 0
+    circuits: float = 0
+    instructions_on_one_qubit: float = 0
+    bytes: float = 0
+    broadcasts_to_conditions: float = 0
+    seconds: float = 0
+
+
+def _limits(adapter: SamplerAdapter) -> _Amounts:
+    rows = adapter.max_rows or np.inf
+    if adapter.local:
+        return _Amounts(MAX_EXECUTIONS, rows, np.inf, np.inf, np.inf, np.inf)
+    return _Amounts(
+        MAX_EXECUTIONS, rows, MAX_INSTRUCTIONS, MAX_UPLOAD_BYTES, MAX_BROADCASTS, MAX_JOB_SECONDS
+    )
+
+
+def _demands(pub: TaggedPub, twirls: int, adapter: SamplerAdapter) -> tuple[_Amounts, _Amounts]:
+    """What each row of a PUB takes, and what the PUB takes once."""
+    load = Load(0, 0, 0) if adapter.local else load_of(pub.circuit)
+    per_row = _Amounts(
+        executions=pub.shots,
+        circuits=1,
+        # Whether twirls count as instructions is not documented, so they never refuse one row.
+        instructions_on_one_qubit=min(
+            twirls * load.instructions, max(MAX_INSTRUCTIONS, load.instructions)
+        ),
+        bytes=_BYTES_PER_VALUE * len(pub.parameters),
+        seconds=pub.shots * execution_seconds(pub.circuit, adapter),
+    )
+    once = _Amounts(
+        bytes=_BYTES_PER_INSTRUCTION * load.size, broadcasts_to_conditions=load.broadcasts
+    )
+    return per_row, once
+
+
 def pack(work: Sequence[JobContent], adapter: SamplerAdapter) -> list[JobContent]:
     """Split each piece of work at the limits of one job. No job is empty."""
-    names = ("executions", "circuits", "instructions on one qubit", "bytes", "bits of conditions")
-    service = [MAX_INSTRUCTIONS, MAX_UPLOAD_BYTES, MAX_BROADCASTS]
-    limits = np.array(
-        [MAX_EXECUTIONS, adapter.max_rows or np.inf, *([np.inf] * 3 if adapter.local else service)]
-    )
-    jobs: list[JobContent] = []
+    limits, jobs = np.array(_limits(adapter)), list[JobContent]()
     for piece in work:
         room = np.zeros(len(limits))
         for pub in _sendable(piece.pubs, adapter):
-            load = Load(0, 0, 0) if adapter.local else load_of(pub.circuit)
-            twirls = piece.randomizations or 1
-            upload = _BYTES_PER_VALUE * len(pub.parameters)
-            per_row = np.array([pub.shots, 1, twirls * load.instructions, upload, 0])
-            per_pub = np.array([0, 0, 0, _BYTES_PER_INSTRUCTION * load.size, load.broadcasts])
-            # Whether twirls count as instructions is not documented, so one row is never refused.
-            per_row[2] = min(per_row[2], max(limits[2], load.instructions))
-            if (over := per_row + per_pub > limits).any():
+            demands = _demands(pub, piece.randomizations or 1, adapter)
+            per_row, once = np.array(demands)
+            if (over := per_row + once > limits).any():
                 k = int(over.argmax())
                 raise MitigationError(
-                    f"Circuit {pub.circuit.name!r} takes {per_row[k] + per_pub[k]:,} {names[k]}, "
-                    f"over the limit of {limits[k]:,.0f} per job. Make it smaller."
+                    f"Circuit {pub.circuit.name!r} takes {per_row[k] + once[k]:,.0f} "
+                    f"{_Amounts._fields[k].replace('_', ' ')}, over the limit of {limits[k]:,.0f} "
+                    "per job. Make it smaller."
                 )
             start = 0
             while start < len(pub.values):
-                if (room < per_row + per_pub).any() or adapter.repeats_stream:
+                if (room < per_row + once).any() or adapter.repeats_stream:
                     jobs.append(JobContent((), piece.randomizations))
                     room = limits.copy()
-                room -= per_pub
+                room -= once
                 fitting = (room[per_row > 0] / per_row[per_row > 0]).min()
                 rows = min(int(fitting), len(pub.values) - start)
-                jobs[-1] = replace(jobs[-1], pubs=(*jobs[-1].pubs, pub.cut(start, start + rows)))
+                pubs = (*jobs[-1].pubs, pub.cut(start, start + rows))
+                seconds = jobs[-1].seconds + rows * demands[0].seconds
+                jobs[-1] = replace(jobs[-1], pubs=pubs, seconds=seconds)
                 start, room = start + rows, room - rows * per_row
     return jobs
 
@@ -126,7 +129,7 @@ def _sendable(pubs: Sequence[TaggedPub], adapter: SamplerAdapter) -> list[Tagged
 
 def check_time(jobs: Sequence[JobContent], adapter: SamplerAdapter) -> None:
     """IBM stops a job at its `max_execution_time`, and bills it without giving a result."""
-    longest = max((seconds(1, job.executions) for job in jobs), default=0.0)
+    longest = max((job.seconds for job in jobs), default=0.0)
     if adapter.max_seconds is not None and longest > adapter.max_seconds:
         raise MitigationError(
             f"A job would take about {longest:.3g} s, over the sampler's max_execution_time of "

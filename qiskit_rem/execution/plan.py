@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qiskit_rem.execution.packing import JobContent, seconds
+from qiskit_rem.execution.packing import JobContent
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,11 +22,16 @@ class JobPlan:
     calibration_executions: int
     num_jobs: int
     branch_overhead: float = 1.0
+    _seconds: float | None = None
 
     @property
     def seconds(self) -> float:
-        """The usage on IBM's hardware, by IBM's estimate: 2 s per job and 0.35 ms per execution."""
-        return seconds(self.num_jobs, self.executions)
+        """The usage on IBM's hardware, by IBM's formula.
+
+        That is 2 s per job, plus the repetition delay and the circuit's length for each execution.
+        """
+        # A plan that the second release pickled has only its flat rate.
+        return self._seconds or 2.0 * self.num_jobs + 0.00035 * self.executions
 
     def __repr__(self) -> str:
         text = (
@@ -41,4 +46,4 @@ class JobPlan:
 def plan_of(jobs: tuple[JobContent, ...], branch_overhead: float = 1.0) -> JobPlan:
     total = sum(job.executions for job in jobs)
     calibration = sum(job.calibration_part().executions for job in jobs)
-    return JobPlan(total, calibration, len(jobs), branch_overhead)
+    return JobPlan(total, calibration, len(jobs), branch_overhead, sum(job.seconds for job in jobs))

@@ -20,7 +20,7 @@ from qiskit_rem.execution.packing import (
     pack,
 )
 from qiskit_rem.execution.plan import JobPlan, plan_of
-from qiskit_rem.execution.preflight import check_work, work_warnings
+from qiskit_rem.execution.preflight import check_work, cost_warnings, work_warnings
 from qiskit_rem.execution.request import Request, Work
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.labels import Label
@@ -97,14 +97,15 @@ class JobPlanner:
             for item in items
             if item.steering_errors is not None
         ]
+        plan = plan_of(jobs, max(overheads, default=1.0))
         return PreparedRun(
-            plan_of(jobs, max(overheads, default=1.0)),
+            plan,
             jobs,
             manifest,
             tuple(need.source for need in distinct),
             new,
             RunOptions(own_twirl=self._work.own_twirl, dry_run=self._request.dry_run),
-            tuple(work_warnings(self._work, items)),
+            tuple(work_warnings(self._work, items) + cost_warnings(self._work, plan)),
         )
 
     def _choose_twirls(self) -> tuple[list[Twirl], list[ReadoutModel | None]]:
@@ -184,7 +185,7 @@ class JobPlanner:
             if lacking and lacking[0] in members:
                 wanted = self._calibrations.size(len(qubits), shots, 0)
                 joined = shared_rows(group, wanted, randomizations, self._adapter)
-            size = joined.size if joined else own_rows(group, randomizations)
+            size = joined.size if joined else own_rows(group, randomizations, self._adapter)
             pubs = []
             for k in members:
                 own, records[k] = lay_out(items[k], k, size, self._adapter, self._rng)

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from qiskit_rem.circuits.builder import cannot_measure_twice
 from qiskit_rem.circuits.flips import stretches_schedule
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.execution.cost import SECONDS_PER_JOB
 from qiskit_rem.execution.layout import ExperimentSetup
 from qiskit_rem.execution.manifest import Twirl
+from qiskit_rem.execution.plan import JobPlan
 from qiskit_rem.execution.request import Work
 from qiskit_rem.labels import split_label
 from qiskit_rem.models.provenance import now
 from qiskit_rem.models.suitability import provenance_warnings
+
+# With fewer executions, the smallest useful calibration can cost more than the experiment.
+_PROMISED_FROM = 4096
 
 
 def check_work(work: Work) -> None:
@@ -33,6 +38,7 @@ def work_warnings(work: Work, items: Sequence[ExperimentSetup]) -> list[str]:
         found += provenance_warnings(settings.model, work.adapter.name, now(), settings.max_age)
     for item in items:
         experiment = item.experiment
+        found += work.adapter.circuit_warnings(experiment.circuit, experiment.values)
         twirls = work.adapter.wanted_randomizations(experiment.shots, work.own_twirl)
         if item.twirl is Twirl.SAMPLERS and twirls == 1:
             found.append(
@@ -50,3 +56,33 @@ def work_warnings(work: Work, items: Sequence[ExperimentSetup]) -> list[str]:
                 "directly before and after the measurement, or pass twirl=False."
             )
     return list(dict.fromkeys(found))
+
+
+def cost_warnings(work: Work, plan: JobPlan) -> list[str]:
+    """Where a sampler's job breaks the promise of at most twice the unwrapped cost."""
+    executions = sum(e.shots * len(e.values) for e in work.experiments)
+    if (
+        work.adapter.local
+        or work.request.manifest.estimates is not None
+        or executions < _PROMISED_FROM
+    ):
+        return []
+    unwrapped, seconds = SECONDS_PER_JOB + work.seconds, plan.seconds
+    if work.settings.calibration_shots is not None and plan.calibration_executions:
+        # The user chose that part, which may have a job of its own.
+        seconds -= (
+            SECONDS_PER_JOB + plan.calibration_executions * work.calibration_execution_seconds
+        )
+    if seconds <= 2 * unwrapped:
+        return []
+    dynamic = any(e.circuit.has_control_flow_op() for e in work.experiments)
+    remedy = (
+        "Twirling makes a copy of a dynamic circuit for each pattern of flips on the bits that its "
+        "conditions read. Pass twirl=False to avoid that."
+        if dynamic
+        else "Each number of shots needs a job of its own, so give the PUBs equal shots."
+    )
+    return [
+        f"This work will cost about {plan.seconds:.3g} s in {plan.num_jobs} jobs, against "
+        f"{unwrapped:.3g} s without the wrapper. {remedy}"
+    ]

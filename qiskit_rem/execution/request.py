@@ -2,13 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from qiskit_rem.circuits.timing import has_mid_circuit_measurement
 from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.cost import execution_seconds
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import JobManifest
 from qiskit_rem.execution.settings import Settings
+from qiskit_rem.labels import split_label
 from qiskit_rem.models.base import ReadoutModel
+
+# More than the gates of a flip take on any of IBM's devices.
+_FLIP_SECONDS = 2e-7
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,22 @@ class Work:
         ]
         self.own_twirl = adapter.twirls and self._defeats_samplers_twirl()
         self.samplers_twirl = adapter.twirls and not self.own_twirl
+
+    @cached_property
+    def seconds(self) -> float:
+        """The usage of the experiments' executions, as they would run unwrapped."""
+        return sum(
+            e.shots * len(e.values) * execution_seconds(e.circuit, self.adapter)
+            for e in self.experiments
+        )
+
+    @cached_property
+    def calibration_execution_seconds(self) -> float:
+        """About the time of one execution of a calibration: a flip, and then its readings."""
+        durations = self.adapter.gates.durations
+        read = {split_label(label) for e in self.experiments for label in e.measured}
+        slowest = max((durations.of_gate(name, (qubit,)) for qubit, name in read), default=0.0)
+        return self.adapter.rep_delay + _FLIP_SECONDS + self.settings.readings * slowest
 
     def _defeats_samplers_twirl(self) -> bool:
         if self.settings.readings > 1 or any(e.steering for e in self.experiments):

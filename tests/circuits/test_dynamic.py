@@ -180,7 +180,7 @@ def test_unsupported_constructs_are_refused_by_name():
     boxed.append(branch.to_instruction(), [0, 1], [0, 1])
     with branch.if_test((0, 1)):
         branch.measure(1, 1)
-    stored.store(stored.clbits[1], stored.clbits[0])
+    stored.store(stored.clbits[0], True)
     for circuit, name in (
         (branch, r"\[1\].*if_else"),
         (stored, "'store'"),

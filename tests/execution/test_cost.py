@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Parameter
 
 import qiskit_rem as rem
@@ -30,12 +30,12 @@ PUBS = st.lists(
 )
 
 
-def sweep(width, points):
+def sweep(width, points, gate="cx"):
     circuit = QuantumCircuit(width)
     circuit.sx(range(width))
     circuit.rz(Parameter("t"), 0)
     for qubit in range(1, width):
-        circuit.cx(qubit - 1, qubit)
+        getattr(circuit, gate)(qubit - 1, qubit)
     return circuit, np.linspace(0, 1, points)[:, None]
 
 
@@ -45,6 +45,7 @@ def sweep(width, points):
     PUBS,
     TWIRLING,
     st.booleans(),
+    st.sampled_from([("FakeManilaV2", None), ("FakeManilaV2", 20e-6), ("FakeMiami", None)]),
     st.sampled_from(
         [
             {},
@@ -55,12 +56,13 @@ def sweep(width, points):
         ]
     ),
 )
-def test_the_plan_is_the_bill(shapes, twirling, estimate, options):
-    service = Service()
+def test_the_plan_is_the_bill(shapes, twirling, estimate, device, options):
+    service = Service(device[0])
+    inner = service.sampler(twirling=twirling, execution={"rep_delay": device[1]})
     kind = rem.MitigatedEstimator if estimate else rem.MitigatedSampler
-    wrapper, pubs = kind(service.sampler(twirling=twirling), seed=1, **options), []
+    wrapper, pubs = kind(inner, seed=1, **options), []
     for width, points, shots in shapes:
-        circuit, values = sweep(width, points)
+        circuit, values = sweep(width, points, "cx" if "cx" in service.backend.target else "cz")
         if estimate:
             pubs.append((circuit, {"Z" * width: 1, "X" * width: 1}, values, shots**-0.5))
         else:
@@ -71,7 +73,11 @@ def test_the_plan_is_the_bill(shapes, twirling, estimate, options):
         plan = wrapper.plan(pubs)
         assert len(service.sent) == start
         wrapper.run(pubs)
-        assert (plan.num_jobs, plan.executions, plan.seconds) == pytest.approx(service.bill(start))
+        jobs, executions, seconds = service.bill(start)
+        assert (plan.num_jobs, plan.executions) == (jobs, executions)
+        # IBM's own twirling adds gates after the plan is made, of under a microsecond here.
+        added = 1e-6 * executions * (twirling["enable_gates"] or twirling["enable_measure"])
+        assert plan.seconds == pytest.approx(seconds, rel=1e-6, abs=added)
     assert plan.calibration_executions == 0
 
 
@@ -179,3 +185,69 @@ def test_a_calibrations_rep_delay_applies_to_its_job_alone():
     rem.calibrate(inner, [0], shots=100, rep_delay=4e-4)
     assert json.loads(service.sent["job0"]["body"])["options"]["rep_delay"] == 4e-4
     assert inner.options.execution.rep_delay is None
+
+
+def test_a_slow_device_keeps_to_twice_the_cost_and_to_the_time_limits():
+    service, circuit = Service("FakeMiami"), QuantumCircuit(2)
+    circuit.measure_all()
+    bare = 2 + 4096 * service.backend.default_rep_delay
+    rem.MitigatedSampler(service.sampler(), seed=1).run([circuit], shots=4096)
+    assert 1.5 * bare < service.bill()[2] < 2 * bare
+    with pytest.raises(rem.MitigationError, match="max_execution_time"):
+        rem.MitigatedSampler(service.sampler(max_execution_time=15)).run([circuit], shots=4096)
+    for twirl in (True, False):
+        start = len(service.sent)
+        rem.MitigatedSampler(service.sampler(), twirl=twirl).run([circuit], shots=3_000_000)
+        seconds = [service.seconds(name) for name in list(service.sent)[start:]]
+        assert max(seconds) < 3 * 3600 < sum(seconds)
+
+
+def test_a_long_circuit_is_charged_for_its_length():
+    service, circuit = Service(), QuantumCircuit(1)
+    circuit.delay(2, 0, "ms")
+    circuit.measure_all()
+    plan = rem.MitigatedSampler(service.sampler(), MODEL).plan([circuit], shots=1000)
+    assert plan.seconds == pytest.approx(2 + 1000 * (2e-3 + 250e-6), abs=0.01)
+
+
+def conditioned(width, conditions):
+    circuit = QuantumCircuit(width + 1, width)
+    circuit.measure(range(width), range(width))
+    for condition in conditions(circuit):
+        with circuit.if_test(condition):
+            circuit.x(width)
+    return circuit
+
+
+def test_conditions_on_unchanged_bits_are_one_broadcast_and_dear_twirling_is_announced():
+    inner = Service("FakeKingston").sampler()
+    table = conditioned(30, lambda c: [(c.cregs[0], value) for value in range(1, 600)])
+    assert rem.MitigatedSampler(inner, twirl=False).plan([table]).num_jobs == 1
+    separate = conditioned(40, lambda c: [(bit, 1) for bit in c.clbits])
+    with pytest.warns(rem.MitigationWarning, match="will cost about.*twirl=False"):
+        rem.MitigatedSampler(inner, seed=1).plan([separate])
+
+
+def test_what_hardware_rejects_draws_a_warning_and_a_scratch_register_does_not():
+    service = Service("FakeFractionalBackend")
+    service.backend.options.use_fractional_gates = True
+    sampler, angle = rem.MitigatedSampler(service.sampler(), seed=1), Parameter("angle")
+    turned, nested, reset, stored = (QuantumCircuit(3, 2) for _ in range(4))
+    turned.rzz(2 * angle, 0, 1)
+    for circuit in (turned, nested, reset, stored):
+        circuit.measure([0, 1], [0, 1])
+    with nested.if_test((0, 1)), nested.if_test((1, 1)):
+        nested.x(2)
+    with reset.if_test((0, 1)):
+        reset.reset(2)
+    for pub, cause in [
+        ((turned, [[0.1], [0.9]]), "rzz"),
+        (nested, "a condition"),
+        (reset, "a reset"),
+    ]:
+        with pytest.warns(rem.MitigationWarning, match=cause):
+            sampler.run([pub], shots=64)
+    stored.add_register(scratch := ClassicalRegister(2))
+    stored.store(scratch, stored.cregs[0])
+    sampler.run([(turned, [0.7]), stored], shots=64)
+    assert len(service.sent) >= 4

@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 
+from qiskit_rem._types import Floats
 from qiskit_rem.circuits.gates import Gates
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.provenance import device_name, measures_twice
@@ -18,6 +19,8 @@ from qiskit_rem.work import Lock
 
 # The default of Qiskit's and Aer's samplers.
 USUAL_SHOTS = 1024
+# In seconds, as on most of IBM's devices.
+_USUAL_REP_DELAY = 250e-6
 # Options that change the readout noise, wherever a sampler has them.
 _NOISE_OPTIONS = (
     "options.execution.init_qubits",
@@ -80,6 +83,19 @@ class SamplerAdapter:
         return None if self.default_shots == USUAL_SHOTS else self.default_shots
 
     @property
+    def rep_delay(self) -> float:
+        """The seconds between shots: the sampler's choice, or else the backend's default."""
+        configuration = getattr(self.backend, "configuration", None)
+        delays = (
+            option(self.sampler, "options.execution.rep_delay"),
+            option(self.sampler, "options.run_options.rep_delay"),
+            option(
+                configuration() if callable(configuration) else self.backend, "default_rep_delay"
+            ),
+        )
+        return float(next((d for d in delays if isinstance(d, int | float)), _USUAL_REP_DELAY))
+
+    @property
     def measures_once(self) -> bool:
         """Whether it refuses anything that follows a measurement."""
         return self.backend is not None and not measures_twice(self.backend)
@@ -129,6 +145,10 @@ class SamplerAdapter:
             raise MitigationError(
                 f"{type(self.sampler).__name__} has no dry run. Use `plan` to see what a job costs."
             )
+
+    def circuit_warnings(self, circuit: QuantumCircuit, values: Floats) -> list[str]:
+        """Of what the hardware may reject in a circuit with these rows of parameter values."""
+        return []
 
     def warnings(self) -> list[str]:
         for group in ("options.execution", "options.run_options"):

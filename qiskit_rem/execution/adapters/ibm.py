@@ -8,6 +8,8 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 
+from qiskit_rem._types import Floats
+from qiskit_rem.circuits.hardware_rules import unsupported_constructs
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_seed
 from qiskit_rem.execution.adapters.simulators import MaybeAerAdapter
@@ -105,6 +107,14 @@ class IBMAdapter(MaybeAerAdapter):
                     f"Circuit {circuit.name!r} has control flow, which IBM's sampler rejects while "
                     f"`options.{clash[0]}` is on. Turn it off."
                 )
+
+    def circuit_warnings(self, circuit: QuantumCircuit, values: Floats) -> list[str]:
+        found = () if self.local else dict.fromkeys(unsupported_constructs(circuit, values))
+        return [
+            f"Circuit {circuit.name!r} has {construct}. IBM's guides say that its hardware rejects "
+            "that, so the job may fail."
+            for construct in found
+        ]
 
     def with_rep_delay(self, rep_delay: float) -> SamplerAdapter:
         clone = self._clone()
