@@ -9,7 +9,7 @@ from qiskit_rem._types import Words
 from qiskit_rem.calibration.preparation import count_patterns
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.circuits.returned import TaggedResult, read_results, sampler_twirled
+from qiskit_rem.circuits.returned import TaggedResult, is_dry_run, read_results, sampler_twirled
 from qiskit_rem.circuits.tags import CalibrationRun
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import split_label
@@ -34,7 +34,8 @@ def collect_calibration(result: Any) -> Calibration:
         The :class:`Calibration`.
 
     Raises:
-        MitigationError: The result holds no calibration, a part of one, or some of other qubits.
+        MitigationError: The result holds no calibration, a part of one, or some of other qubits;
+            or it comes from a dry run.
 
     >>> import qiskit_rem as rem
     >>> from qiskit.primitives import StatevectorSampler
@@ -42,7 +43,12 @@ def collect_calibration(result: Any) -> Calibration:
     >>> rem.collect_calibration(job).shots
     400
     """
-    return gather(read_results(result))
+    results = read_results(result)
+    if any(map(is_dry_run, results)):
+        raise MitigationError(
+            "This job was a dry run. Its shots are mock data, and no calibration."
+        )
+    return gather(results)
 
 
 def gather(results: Sequence[TaggedResult]) -> Calibration:

@@ -1,22 +1,23 @@
 """What samplers and their jobs return, read once and in one form."""
 
-import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 
 from qiskit_rem._types import Words
 from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.errors import MitigationError
+from qiskit_rem.models.provenance import device_name
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.facts import facts_of, option, refuse_mitigated
 
-# A private job's result can be read once, so it is kept for as long as its service lives.
-_PRIVATE_RESULTS: WeakKeyDictionary[Any, dict[str | None, Any]] = WeakKeyDictionary()
+FAILED = ("ERROR", "CANCELLED")
+# The attribute of a service or a job under which `fetch` keeps results.
+_KEPT = "_qiskit_rem_results"
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,43 @@ def job_id_of(job: Any) -> str | None:
     return str(job.job_id()) if callable(getattr(job, "job_id", None)) else None
 
 
+def is_dry_run(result: TaggedResult) -> bool:
+    """A wrapper's job says so itself. IBM runs any dry run on a backend named "mock_..."."""
+    if result.tag and result.tag.manifest and result.tag.manifest.get("dry_run"):
+        return True
+    name = backend_name_of(result.job)
+    return name is not None and name.startswith("mock_")
+
+
+def backend_name_of(job: Any) -> str | None:
+    """For a live job or a downloaded one."""
+    if isinstance(name := getattr(job, "backend_name", None), str):
+        return name
+    backend = getattr(job, "backend", None)
+    return device_name(backend() if callable(backend) else None)
+
+
 def is_private(job: Any) -> bool:
     return getattr(job, "private", None) is True
 
 
+def state_of(job: Any) -> str:
+    """A job's status as IBM's runtime spells it."""
+    status = job.status() if hasattr(job, "status") else "DONE"
+    return str(getattr(status, "name", status))
+
+
 def fetch(job: Any, **arguments: float) -> Any:
-    """`job.result()`, kept where a second call would fail."""
+    """`job.result()`, kept where a second call would fail.
+
+    A private job can be read once, so its result is kept for as long as its service lives. IBM's
+    local jobs spoil a twirled result when it is read twice.
+    """
     kept: dict[str | None, Any] = {}
-    # IBM's local jobs also spoil a twirled result when it is read twice.
-    if is_private(job) or type(job).__name__ == "LocalRuntimeJob":
-        owner = getattr(job, "_service", None) if is_private(job) else None
-        with contextlib.suppress(TypeError):
-            kept = _PRIVATE_RESULTS.setdefault(owner or job, kept)
+    if is_private(job):
+        kept = vars(getattr(job, "_service", None) or job).setdefault(_KEPT, kept)
+    elif type(job).__name__ == "LocalRuntimeJob":
+        kept = vars(job).setdefault(_KEPT, kept)
     if (key := job_id_of(job)) not in kept:
         if (result := job.result(**arguments)) is None:
             raise MitigationError(
@@ -97,12 +123,32 @@ def fetch(job: Any, **arguments: float) -> Any:
     return kept[key]
 
 
+def surviving(
+    readers: Sequence[tuple[Any, Callable[[], list[TaggedResult]]]],
+) -> list[TaggedResult]:
+    """The results of jobs, each with its reader, without those that the service says have failed.
+
+    Only tags can show which PUBs are then missing, so among untagged results a failure is raised.
+    """
+    found, failures = [], []
+    for job, read in readers:
+        try:
+            found += read()
+        except Exception as error:
+            if state_of(job) not in FAILED:
+                raise
+            failures.append(error)
+    if failures and not (found and all(result.tag for result in found)):
+        raise failures[0]
+    return found
+
+
 def read_results(source: Any) -> list[TaggedResult]:
     """From a sampler's result or job, or a list of them."""
     if isinstance(source, list | tuple):
-        return [result for item in source for result in read_results(item)]
+        return surviving([(item, partial(read_results, item)) for item in source])
     if hasattr(source, "inner_results"):
-        return list(source._submission.usable_results())
+        return list(source._submission.surviving_results())
     job = source if callable(getattr(source, "result", None)) else None
     result = source if job is None else fetch(job)
     if not isinstance(result, PrimitiveResult | PubResult):

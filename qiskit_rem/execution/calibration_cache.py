@@ -3,14 +3,16 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.collect import gather
+from qiskit_rem.circuits.returned import FAILED, state_of
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.manifest import ModelRecord
 from qiskit_rem.execution.packing import JobContent
-from qiskit_rem.execution.submission import FAILED, Submission, is_calibration, state_of
+from qiskit_rem.execution.submission import Submission, is_calibration
 from qiskit_rem.labels import Label, split_label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
@@ -86,10 +88,15 @@ class CachedCalibration:
         submission = self._submission
         return submission.job_id(is_calibration) if submission else self.calibration().job_id
 
-    def _states(self) -> set[str]:
+    def awaited_jobs(self) -> list[Any]:
+        """The jobs that it needs, unless it has finished."""
         submission = self._submission
-        holding = submission.holding(is_calibration) if submission else []
-        return {state_of(submission.jobs[k]) for k in holding if submission}
+        return (
+            [submission.jobs[k] for k in submission.holding(is_calibration)] if submission else []
+        )
+
+    def _states(self) -> set[str]:
+        return set(map(state_of, self.awaited_jobs()))
 
     def usable(self, max_age: float) -> bool:
         """Whether a new job may share it. This never waits, and never reads a private job."""

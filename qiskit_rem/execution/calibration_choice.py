@@ -61,7 +61,8 @@ class CalibrationChoice:
         adapter, experiments = self._work.adapter, self._work.seconds
         seconds = math.inf
         if self._work.request.manifest.estimates is None:
-            further_jobs = 0 if adapter.local else extra_jobs
+            shot_counts = {experiment.shots for experiment in self._work.experiments}
+            further_jobs = 0 if adapter.local else extra_jobs + len(shot_counts) - 1
             seconds = experiments * (1 - _LENGTHENING) + SECONDS_PER_JOB * (1 - further_jobs)
         if adapter.max_seconds is not None:
             beside = 0 if extra_jobs else experiments * (1 + _LENGTHENING)

@@ -200,13 +200,20 @@ def mask_design(data: ExperimentData, model_masks: int) -> MaskDesign | None:
 
 def read_experiments(
     manifest: JobManifest, results: Sequence[TaggedResult]
-) -> list[ExperimentData]:
+) -> list[ExperimentData | None]:
+    """None stands for an experiment that lacks rows, as when one job of several has failed."""
     by_experiment: defaultdict[int | None, list[TaggedResult]] = defaultdict(list)
     for result in results:
         by_experiment[result.tag.experiment if result.tag else None].append(result)
-    found = []
+    found: list[ExperimentData | None] = []
     for number, record in enumerate(manifest.experiments):
         own = by_experiment[number]
+        if (
+            sum(result.tag.count for result in own if result.tag)
+            < len(record.masks) * record.points
+        ):
+            found.append(None)
+            continue
         shots, metadata = _unflipped_shots(record, own), dict(own[0].pub.metadata)
         circuit = metadata.get("circuit_metadata") or {}
         metadata["circuit_metadata"] = {key: circuit[key] for key in circuit if key != TAG_KEY}
@@ -218,6 +225,10 @@ def read_experiments(
         metadata |= {"shots": shots.shape[1], "twirled": record.twirled}
         time = max((result.time for result in own if result.time), default=None)
         found.append(ExperimentData(record, shots, metadata, time))
+    if found and not any(found):
+        raise MitigationError(
+            "Every PUB lacks some of its rows. If the work was split, pass all its jobs in a list."
+        )
     return found
 
 

@@ -4,29 +4,30 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-from qiskit_rem.circuits.returned import TaggedResult, fetch, job_id_of
+from qiskit_rem.circuits.returned import FAILED, TaggedResult, fetch, job_id_of, state_of, surviving
 from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.work import Deadline, Lock
 
-FAILED = ("ERROR", "CANCELLED")
 # How often a local job that takes no timeout is asked whether it has ended.
 _POLL_SECONDS = 0.02
 _NEVER = Deadline(None)
 
 
-def state_of(job: Any) -> str:
-    """A job's status as IBM's runtime spells it."""
-    status = job.status() if hasattr(job, "status") else "DONE"
-    return str(getattr(status, "name", status))
-
-
 def has_ended(job: Any) -> bool:
     return state_of(job) in ("DONE", *FAILED)
+
+
+def poll(job: Any, deadline: Deadline) -> None:
+    """Wait for a job that has no timeout of its own."""
+    while not has_ended(job):
+        deadline.check(f"Job {job_id_of(job)} still runs")
+        time.sleep(_POLL_SECONDS)
 
 
 def is_calibration(tag: Tag) -> bool:
@@ -35,6 +36,16 @@ def is_calibration(tag: Tag) -> bool:
 
 def is_experiment(tag: Tag) -> bool:
     return tag.experiment is not None
+
+
+def with_jobs(error: BaseException, jobs: Sequence[Any], advice: str) -> BaseException:
+    """The error, now holding jobs that are paid for and saying what to do with them."""
+    vars(error)["jobs"] = tuple(jobs)
+    if isinstance(error, MitigationError):
+        error.args = (f"{error} {advice}",)
+    elif advice not in getattr(error, "__notes__", ()):
+        error.add_note(advice)
+    return error
 
 
 class Submission:
@@ -54,15 +65,19 @@ class Submission:
                 self.jobs.append(
                     adapter.run(own, options._replace(randomizations=job.randomizations))
                 )
-            except Exception as cause:
+            except BaseException as cause:
                 if not self.jobs:
                     raise
-                error = MitigationError(
-                    f"Job {len(self.jobs) + 1} of {len(pubs)} was not accepted: {cause}. Jobs "
-                    f"{self.job_id()} were, and still run; this error's `jobs` holds them."
+                accepted = (
+                    f"Jobs {self.job_id()} were accepted, and still run; this error's `jobs` holds "
+                    "them. Cancel them, or pass them to `mitigate_result` for the PUBs they hold."
                 )
-                error.jobs = tuple(self.jobs)  # type: ignore[attr-defined]
-                raise error from cause
+                if not isinstance(cause, Exception):
+                    raise with_jobs(cause, self.jobs, accepted) from None
+                refusal = MitigationError(
+                    f"Job {len(self.jobs) + 1} of {len(pubs)} was not accepted: {cause}."
+                )
+                raise with_jobs(refusal, self.jobs, accepted) from cause
 
     def job_id(self, wanted: Callable[[Tag], bool] = bool) -> str:
         return ",".join(job_id_of(self.jobs[k]) or "unknown" for k in self.holding(wanted))
@@ -83,9 +98,8 @@ class Submission:
             arguments = {}
             if deadline.left() < math.inf and "timeout" in inspect.signature(job.result).parameters:
                 arguments["timeout"] = max(deadline.left(), 1e-3)
-            while deadline.left() < math.inf and not arguments and not has_ended(job):
-                deadline.check(f"Job {job_id_of(job)} still runs")
-                time.sleep(_POLL_SECONDS)
+            elif deadline.left() < math.inf:
+                poll(job, deadline)
             self._results[index] = fetch(job, **arguments)
             return self._results[index]
 
@@ -117,7 +131,6 @@ class Submission:
             found += [TaggedResult(t, pub, job_id, result.metadata) for t, pub in zip(tags, result)]
         return found
 
-    def usable_results(self) -> list[TaggedResult]:
-        """All results, or the experiments' alone if a calibration's own job has failed."""
-        failed = any(state_of(self.jobs[k]) in FAILED for k in self.holding(is_calibration))
-        return self.results(is_experiment if failed else bool)
+    def surviving_results(self, wanted: Callable[[Tag], bool] = bool) -> list[TaggedResult]:
+        """As `results`, but without the jobs that have failed, unless all have."""
+        return surviving([(self.jobs[k], partial(self._tagged, [k])) for k in self.holding(wanted)])

@@ -3,11 +3,11 @@
 The manifest travels with the job, so the same code finishes it here and in another process.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 import numpy as np
-from qiskit.primitives import PrimitiveResult
+from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 
 from qiskit_rem._types import Json
 from qiskit_rem.circuits.returned import TaggedResult, run_times
@@ -32,9 +32,26 @@ _KEYS_OF_ROWS = ("shots", "execution", "executor")
 _DRY_RUN = "This was a dry run. Its numbers are mock data, and its calibration is not kept."
 
 
+def _missing_pub() -> PubResult:
+    """It holds the place of a PUB that did not run, so that the others keep their numbers."""
+    return PubResult(DataBin(), {"missing": True})
+
+
+def _warn_of_missing(pubs: Sequence[PubResult]) -> None:
+    if missing := [number for number, pub in enumerate(pubs) if pub.metadata.get("missing")]:
+        warn(
+            f"PUBs {show(missing)} have no data in this result, because a job that held them has "
+            "failed or was not passed. The other PUBs are whole."
+        )
+
+
 def raw_result(manifest: JobManifest, results: Sequence[TaggedResult]) -> PrimitiveResult:
     pubs = []
-    for record, shots, metadata, _ in read_experiments(manifest, results):
+    for experiment in read_experiments(manifest, results):
+        if experiment is None:
+            pubs.append(_missing_pub())
+            continue
+        record, shots, metadata, _ = experiment
         if record.branches:
             # The other rows took wrong branches on purpose.
             shots = shots[:, np.resize(record.branches.strata, shots.shape[1]) == 0]
@@ -42,38 +59,44 @@ def raw_result(manifest: JobManifest, results: Sequence[TaggedResult]) -> Primit
         facts = Facts(False, record.twirled, record.qubits)
         data = to_data(record.registers, record.shape, shots, facts)
         pubs.append(MarkedPubResult(data, {**metadata, FACTS_KEY: facts.to_json()}))
+    _warn_of_missing(pubs)
     return PrimitiveResult(pubs, {"version": 2})
 
 
 def build_result(
     manifest: JobManifest,
     results: Sequence[TaggedResult],
-    models: Sequence[ReadoutModel],
+    find_model: Callable[[int], ReadoutModel],
     executor: Executor | None,
     replacement_shots: int = 0,
 ) -> PrimitiveResult:
-    """`models` go with `manifest.models`. `replacement_shots` were spent outside `results`."""
+    """`find_model(k)` is that of `manifest.models[k]`. `replacement_shots` are not in `results`."""
     experiments, spent = read_experiments(manifest, results), replacement_shots
     for result in results:
         if result.tag and result.tag.calibration:
             spent += result.shots * result.tag.count
+    whole = [data for data in experiments if data is not None]
+    models = {k: find_model(k) for k in dict.fromkeys(data.record.model for data in whole)}
     warnings = [
-        text
-        for data in experiments
-        for text in _warnings(manifest, data, models[data.record.model])
+        text for data in whole for text in _warnings(manifest, data, models[data.record.model])
     ]
-    rng, pubs = np.random.default_rng(manifest.seed), []
-    for data in experiments if manifest.estimates is None else ():
-        pub, more = _mitigate_pub(manifest, data, models[data.record.model], rng, executor)
-        pubs.append(pub)
-        warnings += more
-    for number in range(len(manifest.estimates or ())):
-        own = [
-            data for data in experiments if data.record.basis and data.record.basis.pub == number
-        ]
-        estimated, more = estimate_pub(manifest, number, own, models, rng)
-        pubs.append(estimated)
-        warnings += more
+    rng, finished = np.random.default_rng(manifest.seed), list[tuple[PubResult, list[str]] | None]()
+    if manifest.estimates is None:
+        for data in experiments:
+            finished.append(
+                data and _mitigate_pub(manifest, data, models[data.record.model], rng, executor)
+            )
+    else:
+        bases: list[list[ExperimentData | None]] = [[] for _ in manifest.estimates]
+        for record, data in zip(manifest.experiments, experiments):
+            assert record.basis is not None
+            bases[record.basis.pub].append(data)
+        for number, own in enumerate(bases):
+            ran = [data for data in own if data is not None]
+            finished.append(estimate_pub(manifest, number, ran, models, rng) if all(own) else None)
+    pubs = [_missing_pub() if entry is None else entry[0] for entry in finished]
+    warnings += [text for entry in finished if entry is not None for text in entry[1]]
+    _warn_of_missing(pubs)
     for pub in pubs:
         pub.metadata["calibration_shots"] = spent
     warn(*([_DRY_RUN] if manifest.dry_run else dict.fromkeys(warnings)))

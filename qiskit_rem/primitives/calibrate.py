@@ -24,7 +24,7 @@ from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.adapters.choose import adapter_for
 from qiskit_rem.execution.packing import JobContent, check_time, pack
 from qiskit_rem.execution.shot_budget import masks_wanted, row_size
-from qiskit_rem.execution.submission import Submission
+from qiskit_rem.execution.submission import Submission, with_jobs
 from qiskit_rem.labels import Label
 
 
@@ -110,11 +110,7 @@ def calibrate(
             f"The calibration ran as job {submission.job_id()}. If that finishes, pass it to "
             "`collect_calibration`; this error's `jobs` holds it."
         )
-        error.jobs = tuple(submission.jobs)  # type: ignore[union-attr]
-        if isinstance(error, MitigationError):
-            error.args = (f"{error} {advice}",)
-        else:
-            error.add_note(advice)
+        with_jobs(error, submission.jobs, advice)
         raise
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ def estimate_pub(
     manifest: JobManifest,
     number: int,
     data: Sequence[ExperimentData],
-    models: Sequence[ReadoutModel],
+    models: Mapping[int, ReadoutModel],
     rng: np.random.Generator,
 ) -> tuple[MitigatedEstimatorPubResult, list[str]]:
     """The result of PUB `number`, and warnings. Bases share their model's error, but no shots."""
@@ -109,7 +109,9 @@ def _sum_over_bases(bases: Sequence["_Basis"]) -> Iterator[tuple[list[int], Mome
             progress.advance(len(batch))
 
 
-def _metadata(bases: Sequence[ExperimentData], models: Sequence[ReadoutModel], shots: int) -> Json:
+def _metadata(
+    bases: Sequence[ExperimentData], models: Mapping[int, ReadoutModel], shots: int
+) -> Json:
     metadata = {
         "shots": min((data.shots.shape[1] for data in bases), default=shots),
         "circuit_metadata": bases[0].metadata["circuit_metadata"] if bases else {},

@@ -7,6 +7,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
+from qiskit_rem.circuits.returned import state_of
 from qiskit_rem.errors import MitigationError, MitigationWarning, warn
 from qiskit_rem.execution.calibration_cache import CachedCalibration
 from qiskit_rem.execution.manifest import JobManifest
@@ -15,7 +16,8 @@ from qiskit_rem.execution.submission import (
     has_ended,
     is_calibration,
     is_experiment,
-    state_of,
+    poll,
+    with_jobs,
 )
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.build_result import build_result, raw_result
@@ -23,13 +25,18 @@ from qiskit_rem.work import Deadline, Lock
 
 # The status of several jobs is the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
+_ALIKE_IN_ALL_JOBS = (
+    *("backend", "creation_date", "image", "instance", "primitive_id"),
+    *("private", "properties", "session_id", "tags"),
+)
 
 
 class MitigatedJob(BasePrimitiveJob):
     """What a wrapper's ``run`` returns. It holds the inner sampler's job, or several of them.
 
-    Mitigation runs in :meth:`result`. If there is one inner job, its other attributes pass
-    through, such as ``usage`` and ``metrics``.
+    Mitigation runs in :meth:`result`. The job's state covers a calibration that it shares with
+    another job, so once :meth:`done` is true, :meth:`result` does not wait. If there is one inner
+    job, its other attributes pass through, such as ``metrics``.
     """
 
     def __init__(
@@ -68,16 +75,28 @@ class MitigatedJob(BasePrimitiveJob):
         Raises:
             MitigationError: The job ran but could not be mitigated. Its raw shots are kept.
             Exception: Whatever an inner job raises, on a timeout for example. The call can be
-                repeated.
+                repeated. If one job of several has failed, :func:`mitigate_result` still gives
+                the PUBs that ran.
         """
         deadline = Deadline(timeout)
         with self._lock.until(deadline):
             if self._result is None:
-                self._submission.wait(is_experiment, deadline)
+                self._wait_for_experiments(deadline)
                 for source in dict.fromkeys(self._calibrations()):
                     self._wait_for(source, deadline)
                 self._result = self._mitigate()
             return self._result
+
+    def _wait_for_experiments(self, deadline: Deadline) -> None:
+        try:
+            self._submission.wait(is_experiment, deadline)
+        except Exception as error:
+            if len(self._submission.holding(is_experiment)) > 1:
+                advice = (
+                    "If one job has failed, `mitigate_result(job)` gives the PUBs of the others."
+                )
+                with_jobs(error, self.inner_jobs, advice)
+            raise
 
     def _calibrations(self) -> list[CachedCalibration]:
         return [source for source in self._sources if isinstance(source, CachedCalibration)]
@@ -92,11 +111,9 @@ class MitigatedJob(BasePrimitiveJob):
                 raise
             calibration.wait(deadline)
 
-    def _models(self) -> list[ReadoutModel]:
-        return [
-            source.model(record) if isinstance(source, CachedCalibration) else source
-            for source, record in zip(self._sources, self._manifest.models)
-        ]
+    def _model(self, number: int) -> ReadoutModel:
+        source, record = self._sources[number], self._manifest.models[number]
+        return source.model(record) if isinstance(source, CachedCalibration) else source
 
     def _mitigate(self) -> PrimitiveResult:
         for calibration in self._calibrations():
@@ -107,8 +124,8 @@ class MitigatedJob(BasePrimitiveJob):
                 )
         try:
             spent = sum(executions for _, executions in self._replacements)
-            results, models = self._submission.results_read(), self._models()
-            return build_result(self._manifest, results, models, self._executor, spent)
+            results = self._submission.results_read()
+            return build_result(self._manifest, results, self._model, self._executor, spent)
         except MitigationWarning:
             raise
         except Exception as error:
@@ -128,9 +145,10 @@ class MitigatedJob(BasePrimitiveJob):
 
         Returns:
             One ``SamplerPubResult`` per PUB, or for an estimator one per measurement basis. With
-            ``correct_branches``, it leaves out the shots whose conditions were altered.
+            ``correct_branches``, it leaves out the shots whose conditions were altered. A PUB whose
+            job has failed has no data, and draws a warning.
         """
-        return raw_result(self._manifest, self._submission.results(is_experiment))
+        return raw_result(self._manifest, self._submission.surviving_results(is_experiment))
 
     def inner_results(self) -> list[Any]:
         """Wait for the inner jobs, and return their results as they came, flips included.
@@ -146,26 +164,65 @@ class MitigatedJob(BasePrimitiveJob):
                 results.append(error)
         return results
 
+    def _awaited_jobs(self) -> list[Any]:
+        """The jobs that `result` needs: the experiments', and those of unfinished calibrations."""
+        jobs = [self._submission.jobs[k] for k in self._submission.holding(is_experiment)]
+        return jobs + [job for source in self._calibrations() for job in source.awaited_jobs()]
+
     def status(self) -> Any:
         """Return the inner job's status. Of several, a failed one's, or an unfinished one's."""
-        statuses = [job.status() for job in self._submission.jobs]
+        statuses = [job.status() for job in self._awaited_jobs()]
         return min(statuses, key=_rank, default=JobStatus.DONE)
 
     def done(self) -> bool:
-        """Return whether every inner job has succeeded."""
-        return all(state_of(job) == "DONE" for job in self._submission.jobs)
+        """Return whether every job that the result needs has succeeded."""
+        return all(state_of(job) == "DONE" for job in self._awaited_jobs())
 
     def running(self) -> bool:
-        """Return whether an inner job is running."""
-        return any(state_of(job) == "RUNNING" for job in self._submission.jobs)
+        """Return whether one of those jobs is running."""
+        return any(state_of(job) == "RUNNING" for job in self._awaited_jobs())
 
     def cancelled(self) -> bool:
-        """Return whether an inner job was cancelled."""
-        return any(state_of(job) == "CANCELLED" for job in self._submission.jobs)
+        """Return whether one of those jobs was cancelled."""
+        return any(state_of(job) == "CANCELLED" for job in self._awaited_jobs())
+
+    def errored(self) -> bool:
+        """Return whether one of those jobs has failed."""
+        return any(state_of(job) == "ERROR" for job in self._awaited_jobs())
+
+    def error_message(self) -> str | None:
+        """Return what the service says of the jobs that have failed, or None."""
+        failed = (job for job in self._awaited_jobs() if state_of(job) == "ERROR")
+        return (
+            "\n".join(job.error_message() or "" for job in failed if hasattr(job, "error_message"))
+            or None
+        )
 
     def in_final_state(self) -> bool:
-        """Return whether every inner job has ended."""
-        return all(map(has_ended, self._submission.jobs))
+        """Return whether every one of those jobs has ended."""
+        return all(map(has_ended, self._awaited_jobs()))
+
+    def wait_for_final_state(self, timeout: float | None = None, **options: float) -> None:
+        """Wait until every job that the result needs has ended.
+
+        Args:
+            timeout: The most seconds to wait in all, or None for no limit.
+            **options: For each inner job's own method, such as IBM's ``poll_interval``.
+
+        Raises:
+            Exception: What an inner job raises on a timeout, or else ``TimeoutError``.
+        """
+        deadline = Deadline(timeout)
+        for job in self._awaited_jobs():
+            if hasattr(job, "wait_for_final_state"):
+                left = None if timeout is None else deadline.left()
+                job.wait_for_final_state(timeout=left, **options)
+            else:
+                poll(job, deadline)
+
+    def usage(self, *arguments: bool, **options: bool) -> float:
+        """Return the sum of the ``usage`` of :attr:`inner_jobs`. The arguments are passed on."""
+        return float(sum(job.usage(*arguments, **options) or 0 for job in self.inner_jobs))
 
     def cancel(self) -> Any:
         """Cancel every inner job that has not ended.
@@ -191,8 +248,7 @@ class MitigatedJob(BasePrimitiveJob):
 
     def __getattr__(self, name: str) -> Any:
         jobs = [] if name.startswith("_") else self._submission.jobs
-        # Split work still has a single backend, which other libraries ask for.
-        if len(jobs) != 1 and not (jobs and name == "backend"):
+        if len(jobs) != 1 and not (jobs and name in _ALIKE_IN_ALL_JOBS):
             raise AttributeError(f"MitigatedJob has no attribute {name!r}. See its `inner_jobs`.")
         return getattr(jobs[0], name)
 

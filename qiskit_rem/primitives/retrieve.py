@@ -2,25 +2,30 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cache, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import PrimitiveResult
 
-from qiskit_rem._types import Seed
+from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import check_flag, make_rng
-from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
-from qiskit_rem.circuits.returned import TaggedResult, read_results, sampler_twirled
+from qiskit_rem.circuits.returned import (
+    TaggedResult,
+    backend_name_of,
+    is_private,
+    read_results,
+    sampler_twirled,
+)
 from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.circuits.timing import has_mid_circuit_measurement
-from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.errors import MitigationError, naming_damage, warn
 from qiskit_rem.execution.calibration_cache import fit_model
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
@@ -29,7 +34,7 @@ from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.decode import model_from_json
-from qiskit_rem.models.provenance import device_name, read_time
+from qiskit_rem.models.provenance import read_time
 from qiskit_rem.models.suitability import (
     DEFAULT_MODEL_AGE,
     depends_on_twirl,
@@ -69,7 +74,8 @@ def mitigate_result(
             downloaded from IBM, as :func:`load` returns it.
         circuits: The circuits or PUBs that ran, in order. They can be left out where the job
             holds them, as IBM's jobs and a wrapper's ``raw_result()`` do.
-        model: The readout noise. For a wrapper's job, it replaces the job's own.
+        model: The readout noise. For a wrapper's job, it replaces the job's own in the PUBs whose
+            qubits it has.
         method: As for :func:`mitigate`. The default is the wrapper's, or ``"auto"``.
         twirled: Whether the measurements of a plain job were twirled. The default is what the job
             or its result records. If that is unknown and matters, a warning says so.
@@ -79,10 +85,11 @@ def mitigate_result(
 
     Returns:
         What a wrapper's job returns: a ``PrimitiveResult`` of :class:`MitigatedPubResult`, or of
-        :class:`MitigatedEstimatorPubResult` for an estimator's job.
+        :class:`MitigatedEstimatorPubResult` for an estimator's job. If a job of split work has
+        failed or is left out, its PUBs keep their places but have no data, and draw a warning.
 
     Raises:
-        MitigationError: The result is already mitigated, is only a part of a wrapper's work, or
+        MitigationError: The result is already mitigated, holds no whole PUB of a wrapper's work, or
             does not match the circuits; or a model or the circuits are needed and missing.
 
     >>> import qiskit_rem as rem
@@ -100,6 +107,7 @@ def mitigate_result(
     results = read_results(read_plain_result(result) if isinstance(result, Mapping) else result)
     if not any(returned.tag for returned in results) and len(given) == len(results):
         results = [replace(r, tag=read_tag(c.metadata)) for r, c in zip(results, given)]
+    results, others = _one_run(results)
     if (manifest := _own_manifest(results)) is None:
         manifest, results = _plain_manifest(results, given, model, twirled)
     elif manifest.estimates is None and len(given) == len(manifest.experiments):
@@ -119,14 +127,29 @@ def mitigate_result(
         sent = None if any(r.time for r in results) else read_time(manifest.time)
         warn(*provenance_warnings(model, manifest.backend, sent, DEFAULT_MODEL_AGE))
         manifest = replace(manifest, max_age=None)
-        reason = "nothing shows that these were (pass twirled=True if they were)"
-        models = [match_twirling(model, record.twirled, reason) for record in manifest.models]
-    elif isinstance(result, MitigatedJob):
-        models = result._models()
-    else:
-        calibration = cache(partial(gather, results))
-        models = [_own_model(record, calibration) for record in manifest.models]
-    return build_result(manifest, results, models, executor)
+
+    def find_model(number: int) -> ReadoutModel:
+        record = manifest.models[number]
+        if model is not None and (
+            _covers(model, manifest, number) or record.too_large or record.job_id
+        ):
+            reason = "nothing shows that these were (pass twirled=True if they were)"
+            return match_twirling(model, record.twirled, reason)
+        if isinstance(result, MitigatedJob):
+            return result._model(number)
+        return _own_model(record, results, others)
+
+    if model is not None and not any(
+        _covers(model, manifest, k) for k in range(len(manifest.models))
+    ):
+        model._require(qubit for record in manifest.experiments for qubit in record.qubits)
+    return build_result(manifest, results, find_model, executor)
+
+
+def _covers(model: ReadoutModel, manifest: JobManifest, number: int) -> bool:
+    """Whether it has the qubits of the experiments that use the job's model `number`."""
+    known = {None, *model.qubits}
+    return all(known.issuperset(r.qubits) for r in manifest.experiments if r.model == number)
 
 
 def _circuits(circuits: Any) -> list[QuantumCircuit]:
@@ -157,11 +180,30 @@ def _circuits_of(job: Any) -> list[QuantumCircuit]:
     return _circuits(inputs.get("pubs"))
 
 
+def _one_run(results: list[TaggedResult]) -> tuple[list[TaggedResult], list[TaggedResult]]:
+    """The results of the call of `run` to finish, and those that only hold its calibrations."""
+    runs: list[tuple[Json | None, list[TaggedResult]]] = []
+    for _, group in groupby(results, lambda result: id(result.metadata)):
+        job = list(group)
+        manifest = next((r.tag.manifest for r in job if r.tag and r.tag.manifest), None)
+        if (same := next((own for known, own in runs if known == manifest), None)) is None:
+            runs.append((manifest, job))
+        else:
+            same += job
+    described = [(JobManifest.from_json(manifest), own) for manifest, own in runs if manifest]
+    if len(described) < 2:
+        return results, []
+    for candidate, own in described:
+        shared = {name for record in candidate.models for name in (record.job_id or "").split(",")}
+        rest = [theirs for _, theirs in runs if theirs is not own]
+        if all(any(result.job_id in shared for result in theirs) for theirs in rest):
+            return own, [result for theirs in rest for result in theirs]
+    raise MitigationError("The results come from different calls of `run`. Finish each alone.")
+
+
 def _own_manifest(results: Sequence[TaggedResult]) -> JobManifest | None:
     tags = [result.tag for result in results if result.tag]
     found = [tag.manifest for tag in tags if tag.manifest]
-    if any(manifest != found[0] for manifest in found):
-        raise MitigationError("The results come from different calls of `run`. Finish each alone.")
     if not found and any(tag.experiment is not None for tag in tags):
         raise MitigationError(
             "These PUBs are part of a wrapper's job. Pass the whole job or result."
@@ -200,7 +242,7 @@ def _plain_manifest(
         tuple(records),
         tuple(ModelRecord(record.twirled, too_large=True) for record in records),
         seed=int(make_rng(0).integers(2**53)),
-        backend=_backend_name(jobs[0]) if jobs else None,
+        backend=backend_name_of(jobs[0]) if jobs else None,
     )
     tags = (Tag(0, record.points, number) for number, record in enumerate(records))
     return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]
@@ -229,13 +271,6 @@ def _check_given(
         if circuit is not None:
             check_same_qubits(_labels(circuit), qubits, f"Circuit {circuit.name!r}")
             warn(*untranspiled_warnings(circuit, model) if qubits is None else ())
-
-
-def _backend_name(job: Any) -> str | None:
-    if isinstance(job, DownloadedJob):
-        return job.backend_name
-    backend = getattr(job, "backend", None)
-    return device_name(backend() if callable(backend) else None)
 
 
 def _plain_record(
@@ -271,18 +306,39 @@ def _plain_record(
     )
 
 
-def _own_model(record: ModelRecord, calibration: Callable[[], Calibration]) -> ReadoutModel:
+def _own_model(
+    record: ModelRecord, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
+) -> ReadoutModel:
     if record.model:
-        return model_from_json(record.model)
+        with naming_damage("The job's model"):
+            return model_from_json(record.model)
+    if record.job_id:
+        return fit_model(gather(_shared_calibration(record.job_id, results, others)), record)
     if record.too_large:
         raise MitigationError(
             "This job's model was too large to travel with it. Pass it as `model`."
         )
-    if record.job_id:
-        extra = ", preparation_error=..." * (record.preparation_error is not None)
-        raise MitigationError(
-            f"This job shares the calibration of job {record.job_id}. Pass `model=collect_"
-            f"calibration(service.job(that_id)).fit({record.fit!r}, "
-            f"twirled={record.twirled}{extra})`."
-        )
-    return fit_model(calibration(), record)
+    return fit_model(gather(results), record)
+
+
+def _shared_calibration(
+    job_ids: str, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
+) -> list[TaggedResult]:
+    """The results of these jobs, from those that were passed or else from the job's service."""
+    found = []
+    for name in job_ids.split(","):
+        passed = [result for result in others if result.job_id == name]
+        # Fetching a private job would spend its one read without being asked.
+        service = None if is_private(results[0].job) else getattr(results[0].job, "_service", None)
+        if not passed and not hasattr(service, "job"):
+            raise MitigationError(
+                f"This job shares the calibration of job {job_ids}. Pass all the jobs in one list."
+            )
+        try:
+            found += passed or read_results(service.job(name))  # type: ignore[union-attr]
+        except Exception as error:
+            raise MitigationError(
+                f"This job shares the calibration of job {name}, which cannot be read: {error} "
+                "Calibrate again, and pass the model as `model`."
+            ) from error
+    return found

@@ -77,7 +77,9 @@ def test_work_past_the_cap_is_split(monkeypatch, limit, twirl):
     assert sweep.data.meas.array.mean(axis=(1, 2)) == pytest.approx([0, 1, 0], abs=0.05)
     assert single.data.meas.num_shots == 2048
     assert rem.mitigate_result(cloud.jobs[::-1])[0].data.meas == sweep.data.meas
-    with pytest.raises(rem.MitigationError, match="If the work was split"):
+    # The tests' settings turn the warning of a missing PUB into an exception.
+    incomplete = rem.MitigationError, rem.MitigationWarning
+    with pytest.raises(incomplete, match=r"If the work was split|PUBs \[0\] have no data"):
         rem.mitigate_result(cloud.jobs[1:])
     assert rem.calibrate(cloud, [0], shots=20_000).shots >= 20_000
 

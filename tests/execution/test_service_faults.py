@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
+from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError, RuntimeJobTimeoutError
 
 import qiskit_rem as rem
 from tests.service import Service
@@ -188,3 +188,86 @@ def test_mid_circuit_readings_are_twirled_although_the_server_leaves_them_out():
     pub = rem.MitigatedSampler(inner, seed=1).run([circuit], shots=8000).result()[0]
     assert pub.raw.c.to_bool_array("little").mean(axis=0) == pytest.approx([0.94, 0.94], abs=0.01)
     assert shares(pub.data.c)["11"] > 0.98
+
+
+def test_the_pubs_that_ran_survive_a_failed_job():
+    service = Service()
+    job = rem.MitigatedSampler(service.sampler(), seed=1).run([*TWO_JOBS, TWO_JOBS[0]])
+    service.sent["job1"]["state"] = "Failed"
+    assert (job.errored(), job.done(), job.in_final_state()) == (True, False, True)
+    with pytest.raises(RuntimeJobFailureError) as failure:
+        job.result()
+    assert "mitigate_result" in failure.value.__notes__[0]
+    for source in (job, service.job("job0"), [service.job("job0"), service.job("job1")]):
+        with pytest.warns(rem.MitigationWarning, match=r"PUBs \[1\] have no data"):
+            first, missing, last = rem.mitigate_result(source)
+        assert is_right([first, last])
+        assert (list(missing.data), missing.metadata["missing"]) == ([], True)
+    with pytest.warns(rem.MitigationWarning, match="have no data"):
+        assert shares(job.raw_result()[2].data.meas)["111"] == pytest.approx(0.94**3, abs=0.03)
+
+
+def test_an_interrupted_submission_hands_back_the_accepted_jobs(monkeypatch):
+    service = Service()
+    send = service._run
+
+    def interrupted(*arguments, **options):
+        if service.sent:
+            raise KeyboardInterrupt
+        return send(*arguments, **options)
+
+    monkeypatch.setattr(service, "_run", interrupted)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        rem.MitigatedSampler(service.sampler(), seed=1).run(TWO_JOBS)
+    assert "job0" in interrupt.value.__notes__[0]
+    with pytest.warns(rem.MitigationWarning, match="have no data"):
+        assert is_right([rem.mitigate_result(interrupt.value.jobs)[0]])
+
+
+def test_a_job_is_done_only_once_its_shared_calibration_is():
+    service = Service()
+    _, job = two_runs(service)
+    assert (job.status(), job.done(), job.in_final_state()) == ("QUEUED", False, False)
+    with pytest.raises(RuntimeJobTimeoutError):
+        job.wait_for_final_state(timeout=0)
+    service.sent["job0"]["state"] = "Completed"
+    job.wait_for_final_state()
+    assert is_right(job.result(timeout=0))
+
+
+def test_split_work_answers_as_one_job():
+    service = Service()
+    job = rem.MitigatedSampler(service.sampler(environment={"job_tags": ["a"]})).run(TWO_JOBS)
+    job.wait_for_final_state(poll_interval=1)
+    assert (job.errored(), job.error_message(), job.tags) == (False, None, ["a"])
+    assert job.usage() == pytest.approx(service.bill()[2])
+
+
+def test_a_job_that_shares_one_calibration_and_brings_another_is_finished_elsewhere(tmp_path):
+    service, other = Service(), QuantumCircuit(5)
+    other.add_register(register := ClassicalRegister(3, "meas"))
+    other.x([2, 3, 4])
+    other.measure([2, 3, 4], register)
+    service.state, sampler = "Queued", rem.MitigatedSampler(service.sampler(), seed=1)
+    sampler.run([ONES])
+    live = sampler.run([ONES, other])
+    for name, sent in service.sent.items():
+        sent["state"] = "Completed"
+        (tmp_path / name).mkdir()
+    downloads = [rem.load(service.download(name, tmp_path / name)) for name in service.sent]
+    for source in (service.job("job1"), downloads, downloads[::-1]):
+        assert [p.data.meas for p in rem.mitigate_result(source)] == [
+            p.data.meas for p in live.result()
+        ]
+    with pytest.raises(rem.MitigationError, match=r"calibration of job job0\. Pass all"):
+        rem.mitigate_result(downloads[1])
+    shared = rem.collect_calibration(downloads[0]).fit(twirled=True)
+    assert is_right(rem.mitigate_result(downloads[1], model=shared))
+
+
+def test_a_dry_run_is_no_calibration():
+    service = Service()
+    job = rem.MitigatedSampler(service.sampler(), seed=1).run([ONES], dry_run=True)
+    for source in (job, service.job("job0")):
+        with pytest.raises(rem.MitigationError, match="dry run"):
+            rem.collect_calibration(source)
