@@ -25,21 +25,18 @@ def warn(*messages: str) -> None:
         warnings.warn(message, MitigationWarning, stacklevel=level)
 
 
+class UnsuitableFile(MitigationError):
+    """Data that is not damaged, but is too large or of the wrong kind."""
+
+
 @contextmanager
 def naming_damage(subject: str) -> Iterator[None]:
-    """Turn the built-in errors of a reader into one that says that `subject` is damaged."""
+    """Turn any error of a reader into one that says that `subject` is damaged."""
     try:
         yield
+    except (UnsuitableFile, Warning):
+        raise
     except KeyError as error:
         raise MitigationError(f"{subject} is damaged: the field {error} is missing.") from None
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        if isinstance(error, MitigationError) and str(error).startswith("It"):
-            raise
+    except Exception as error:
         raise MitigationError(f"{subject} is damaged: {str(error).rstrip('.')}.") from None

@@ -3,21 +3,24 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
+import numpy as np
+from qiskit.primitives import PubResult
+
 from qiskit_rem._types import Floats, Seed
 from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.inputs import QubitsLike, read_inputs
+from qiskit_rem.inputs import QubitsLike, as_counts, read_inputs
 from qiskit_rem.mitigation.distributions.perturbative import DOUBTFUL_RESIDUAL
 from qiskit_rem.mitigation.expectation.figures import Figures
 from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
-from qiskit_rem.mitigation.expectation.scatter import Shots
+from qiskit_rem.mitigation.expectation.scatter import Shots, random_design
 from qiskit_rem.mitigation.expectation.series import series_probability
 from qiskit_rem.mitigation.expectation.weights import Weight
 from qiskit_rem.mitigation.observables import ObservableLike, is_observable_list
 from qiskit_rem.mitigation.sectors import SectorLike, read_bits
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.outcomes.bits import unpack
-from qiskit_rem.outcomes.counts import CountsLike, read_counted, read_strings
+from qiskit_rem.outcomes.bits import from_bit_array, unpack
+from qiskit_rem.outcomes.counts import CountsLike, as_bit_array, read_counted, read_strings
 from qiskit_rem.outcomes.estimate import Estimate
 
 
@@ -29,9 +32,16 @@ def _figures(
     samples: int | None = None,
     seed: Seed = None,
 ) -> Figures:
+    counts = as_counts(counts, qubits)
     model, labels = read_inputs(counts, model, qubits)
-    outcomes = read_counted(counts, len(labels), shots)
-    return Figures(Shots(outcomes), model, labels, Sampling.read(samples, seed))
+    found = Shots(read_counted(counts, len(labels), shots))
+    metadata = counts.metadata if isinstance(counts, PubResult) else {}
+    # IBM's randomisations follow one another. A wrapper, which writes "twirled", interleaves them.
+    if (rounds := metadata.get("num_randomizations")) and "twirled" not in metadata:
+        words = from_bit_array(as_bit_array(counts))
+        design = random_design(np.arange(len(words)) * rounds // len(words))
+        found = Shots.in_order(words, len(labels), design)
+    return Figures(found, model, labels, Sampling.read(samples, seed))
 
 
 @overload

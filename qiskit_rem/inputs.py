@@ -2,19 +2,23 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
 
 from qiskit_rem.circuits.measurements import counts_labels
+from qiskit_rem.circuits.returned import circuits_of, read_results, sampler_twirled
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_bit_labels, moments_of, select, show, timed
 from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.suitability import depends_on_twirl, untranspiled_warnings
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, read_counts, stated_width
-from qiskit_rem.outcomes.facts import Facts, facts_of, refuse_mitigated
+from qiskit_rem.outcomes.facts import FACTS_KEY, Facts, facts_of, refuse_mitigated
+from qiskit_rem.wire.executor import is_item, is_program_result
 
 QubitsLike: TypeAlias = Sequence[Label | None] | Mapping[int, Label | None] | QuantumCircuit | None
 
@@ -24,6 +28,36 @@ class Inputs(NamedTuple):
 
     model: ReadoutModel
     labels: tuple[Label | None, ...]
+
+
+def as_counts(source: Any, qubits: QubitsLike = None) -> CountsLike:
+    """Counts as they are, or the one PUB or item of a job or a result, with what that knows."""
+    is_job = callable(getattr(source, "result", None))
+    if not (
+        is_job
+        or is_item(source)
+        or is_program_result(source)
+        or isinstance(source, PrimitiveResult)
+    ):
+        return cast(CountsLike, source)
+    if hasattr(source, "raw_result"):
+        source = source.raw_result()
+    if len(results := read_results(source)) != 1 or results[0].tag:
+        raise MitigationError(
+            "Expected the shots of one circuit, but this holds several PUBs or items, or the rows "
+            "of a wrapper's job. Pass one item, or pass the whole to `mitigate_result`."
+        )
+    (result,) = results
+    pub, facts = result.pub, replace(facts_of(result.pub), twirled=sampler_twirled(result))
+    registers = list(pub.data)
+    circuits = circuits_of(result.job)
+    for circuit in circuits or ([qubits] if isinstance(qubits, QuantumCircuit) else []):
+        # An item need not list its registers in the circuit's order.
+        if set(registers) == {register.name for register in circuit.cregs}:
+            registers = [register.name for register in circuit.cregs]
+            facts = replace(facts, qubits=counts_labels(circuit).labels) if circuits else facts
+    data = DataBin(**{name: pub.data[name] for name in registers}, shape=pub.data.shape)
+    return SamplerPubResult(data, {**pub.metadata, FACTS_KEY: facts.to_json()})
 
 
 def read_inputs(counts: CountsLike, model: ReadoutModel, qubits: QubitsLike) -> Inputs:

@@ -7,7 +7,7 @@ from typing import Any
 from qiskit.primitives import BitArray, PubResult
 
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.inputs import Inputs, QubitsLike, is_one_per_item, read_inputs
+from qiskit_rem.inputs import Inputs, QubitsLike, as_counts, is_one_per_item, read_inputs
 from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
 from qiskit_rem.models.base import ReadoutModel, check_model
@@ -21,6 +21,7 @@ from qiskit_rem.outcomes.counts import (
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.outcomes.marked import mark
+from qiskit_rem.wire.executor import is_item
 
 
 def mitigate(
@@ -62,7 +63,8 @@ def mitigate(
         counts: A dict, ``Counts``, ``QuasiDistribution``, ``BitArray`` or sampler PUB result, or
             a list of one bitstring per shot. Keys may be binary (with or without spaces),
             hexadecimal or integers. Bit 0 is rightmost. It may also be an array of zeros and ones
-            of shape (shots, bits), whose column 0 is bit 0.
+            of shape (shots, bits), whose column 0 is bit 0. Or it is an item of IBM's Executor, or
+            a job or result with one PUB or item; flips are then undone and randomisations pooled.
         model: The readout noise. A twirled model is for twirled data only. Raw shots from a
             wrapper remember that they were twirled, and the model is then twirled to match.
         qubits: ``qubits[i]`` is the physical qubit that was read into bit i, or None to leave that
@@ -85,6 +87,7 @@ def mitigate(
     >>> rem.mitigate({"00": 190, "01": 760, "10": 10, "11": 40}, model).counts()
     {'01': 1000}
     """
+    counts = as_counts(counts, qubits)
     (model, labels), options = read_inputs(counts, model, qubits), check_method(method, options)
     model._refuse_dead(labels)
     outcomes = read_counts(counts, len(labels), shots)
@@ -127,7 +130,11 @@ def mitigate_batch(
     >>> [found.counts() for found in rem.mitigate_batch(batch, model, [[0], [1]])]
     [{'0': 100}, {'1': 100}]
     """
-    model, options, items = check_model(model), check_method(method, options), _items(counts)
+    model, options, items = (
+        check_model(model),
+        check_method(method, options),
+        _items(counts, qubits),
+    )
     each: Any = qubits if is_one_per_item(qubits) else [qubits] * len(items)
     if len(each) != len(items):
         raise MitigationError(
@@ -154,7 +161,9 @@ def mitigate_batch(
     return [results[k] for k in range(len(items))]
 
 
-def _items(counts: Any) -> list[CountsLike]:
+def _items(counts: Any, qubits: Any) -> list[CountsLike]:
+    if is_item(counts):
+        counts = as_counts(counts, qubits)
     if isinstance(counts, BitArray | PubResult) or is_shot_array(counts):
         array, facts = as_bit_array(counts), facts_of(counts)
         points = array.array.reshape(-1, *array.array.shape[-2:])
@@ -164,4 +173,4 @@ def _items(counts: Any) -> list[CountsLike]:
             f"Expected a list of counts or a BitArray, got {type(counts).__name__}. Use `mitigate` "
             "for one set of counts."
         )
-    return list(counts)
+    return [as_counts(item, qubits) for item in counts]

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit_rem._types import Floats, Seed, Words
 from qiskit_rem.arguments import check_integer, check_number, make_rng
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.inputs import Inputs, QubitsLike, read_inputs
+from qiskit_rem.inputs import Inputs, QubitsLike, as_counts, read_inputs
 from qiskit_rem.mitigation.distributions.batch import check_executor, in_pieces
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
 from qiskit_rem.models.base import ReadoutModel
@@ -67,6 +67,7 @@ def bootstrap(
     >>> round(found.distribution["1"], 2), round(found.std_errors["1"], 2)
     (0.5, 0.02)
     """
+    counts = as_counts(counts, qubits)
     inputs = read_inputs(counts, model, qubits)
     options, executor = check_method(method, options), check_executor(executor)
     count, top = check_integer("resamples", resamples, 2), check_integer("top", top)

@@ -29,8 +29,8 @@ def test_a_pages_code_runs_without_doubts(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in code_blocks(page):
-        # The oldest supported Qiskit has no qiskit-mitigation.
-        if "qiskit_mitigation" not in block or find_spec("qiskit_mitigation"):
+        # The oldest supported runtime has neither a local Executor nor qiskit-mitigation.
+        if "Executor(backend" not in block or find_spec("qiskit_mitigation"):
             exec(compile(block, str(page), "exec"), names)
     assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
 

@@ -6,14 +6,19 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 
 from qiskit_rem._types import Words
 from qiskit_rem.circuits.tags import Tag, read_tag
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, naming_damage
 from qiskit_rem.models.provenance import device_name
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.facts import facts_of, option, refuse_mitigated
+from qiskit_rem.wire.arrays import Unpacker
+from qiskit_rem.wire.executor import is_item, is_program_result, item_result, program_result
+from qiskit_rem.wire.programs import Program, read_circuits, read_program
+from qiskit_rem.wire.results import read_plain_result
 
 FAILED = ("ERROR", "CANCELLED")
 # The attribute of a service or a job under which `fetch` keeps results.
@@ -144,17 +149,13 @@ def surviving(
 
 
 def read_results(source: Any) -> list[TaggedResult]:
-    """From a sampler's result or job, or a list of them."""
+    """From the job or result of a sampler or an Executor, or a list of them."""
     if isinstance(source, list | tuple):
         return surviving([(item, partial(read_results, item)) for item in source])
     if hasattr(source, "inner_results"):
         return list(source._submission.surviving_results())
     job = source if callable(getattr(source, "result", None)) else None
-    result = source if job is None else fetch(job)
-    if not isinstance(result, PrimitiveResult | PubResult):
-        raise MitigationError(
-            f"Expected a SamplerV2 result or job, or a list of them, got {type(result).__name__}."
-        )
+    result = _as_samplers(source if job is None else fetch(job), job)
     pubs = [result] if isinstance(result, PubResult) else list(result)
     for pub in pubs:
         refuse_mitigated(facts_of(pub))
@@ -163,6 +164,41 @@ def read_results(source: Any) -> list[TaggedResult]:
     metadata = {} if isinstance(result, PubResult) else result.metadata
     tags = [read_tag(pub.metadata.get("circuit_metadata")) for pub in pubs]
     return [TaggedResult(tag, pub, job_id_of(job), metadata, job) for tag, pub in zip(tags, pubs)]
+
+
+def _as_samplers(result: Any, job: Any) -> PrimitiveResult | PubResult:
+    if isinstance(result, PrimitiveResult | PubResult):
+        return result
+    if is_item(result):
+        with naming_damage("The item"):
+            return item_result(result)
+    if is_program_result(result):
+        sweeps = program_of(job).sweeps
+        with naming_damage("The result"):
+            return program_result(
+                list(result), result.passthrough_data, sweeps, {"executor": result.metadata}
+            )
+    if isinstance(result, Mapping):
+        return read_plain_result(result)
+    raise MitigationError(
+        "Expected a job or result of a SamplerV2 or an Executor, or a list of them, got "
+        f"{type(result).__name__}."
+    )
+
+
+def program_of(job: Any) -> Program:
+    inputs = getattr(job, "inputs", None)
+    with naming_damage("The job's program"):
+        return read_program(inputs, Unpacker())
+
+
+def circuits_of(job: Any) -> list[QuantumCircuit]:
+    """The circuits that one of IBM's jobs holds, live or downloaded, or none."""
+    if hasattr(type(job), "circuits") and not callable(job.circuits):
+        return list(job.circuits)
+    sources = program_of(job).sources
+    with naming_damage("The job's program"):
+        return read_circuits(sources)
 
 
 def sampler_twirled(result: TaggedResult) -> bool | None:

@@ -18,7 +18,7 @@ ATTRIBUTE = "_qiskit_rem_facts"
 
 @dataclass(frozen=True)
 class Facts:
-    """Each field is None where it is unknown. `qubits` is known for all that this package made."""
+    """Each field is None where it is unknown. `qubits` is known for all that a wrapper made."""
 
     mitigated: bool = False
     twirled: bool | None = None
@@ -49,8 +49,9 @@ def facts_of(data: Any) -> Facts:
         return getattr(data, ATTRIBUTE, _UNKNOWN)
     metadata = data.metadata
     if isinstance(own := metadata.get(FACTS_KEY), Mapping):
-        qubits = timed(as_bit_labels(own["qubits"]), own["moments"])
-        return Facts(own["mitigated"], own["twirled"], qubits)
+        qubits = timed(as_bit_labels(own["qubits"]), own["moments"]) if own["qubits"] else None
+        unknown = own["twirled"] is None
+        return Facts(own["mitigated"], own["twirled"], qubits, maybe_twirled=unknown)
     # The first release wrote only these two keys, and `calibration_shots` only once mitigated.
     if isinstance(twirled := metadata.get("twirled"), bool):
         return Facts("calibration_shots" in metadata, twirled)

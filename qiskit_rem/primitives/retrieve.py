@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import groupby
@@ -19,6 +19,7 @@ from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.circuits.returned import (
     TaggedResult,
     backend_name_of,
+    circuits_of,
     is_private,
     read_results,
     sampler_twirled,
@@ -46,10 +47,6 @@ from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.sampler import portable_options
-from qiskit_rem.storage.ibm_job import DownloadedJob
-from qiskit_rem.wire.arrays import Unpacker
-from qiskit_rem.wire.programs import packed_program, read_circuits
-from qiskit_rem.wire.results import read_plain_result
 
 
 def mitigate_result(
@@ -66,11 +63,12 @@ def mitigate_result(
     """Mitigate a finished job. This never submits anything.
 
     A job that :class:`MitigatedSampler` or :class:`MitigatedEstimator` submitted describes
-    itself, so ``mitigate_result(service.job(job_id))`` finishes it in any process. Any other
-    sampler job needs a ``model``.
+    itself, so ``mitigate_result(service.job(job_id))`` finishes it in any process. Any other job of
+    a sampler or of IBM's Executor needs a ``model``. An Executor's flips are undone, and its
+    randomisations are pooled.
 
     Args:
-        result: A job or its result, or a list of them if the work was split. It may be a job
+        result: A job, its result or an Executor's item, or a list of them. It may be a job
             downloaded from IBM, as :func:`load` returns it.
         circuits: The circuits or PUBs that ran, in order. They can be left out where the job
             holds them, as IBM's jobs and a wrapper's ``raw_result()`` do.
@@ -104,7 +102,7 @@ def mitigate_result(
     # A private job can be read once only, so the arguments are checked first.
     given, executor = _circuits(circuits), check_executor(executor)
     model = None if model is None else check_model(model)
-    results = read_results(read_plain_result(result) if isinstance(result, Mapping) else result)
+    results = read_results(result)
     if not any(returned.tag for returned in results) and len(given) == len(results):
         results = [replace(r, tag=read_tag(c.metadata)) for r, c in zip(results, given)]
     results, others = _one_run(results)
@@ -168,18 +166,6 @@ def _circuits(circuits: Any) -> list[QuantumCircuit]:
     )
 
 
-def _circuits_of(job: Any) -> list[QuantumCircuit]:
-    """The circuits that one of IBM's jobs holds, or none."""
-    if isinstance(job, DownloadedJob):
-        return list(job.circuits)
-    inputs = getattr(job, "inputs", None)
-    if not isinstance(inputs, Mapping):
-        return []
-    if packed := packed_program(inputs, Unpacker()):
-        return read_circuits(packed)
-    return _circuits(inputs.get("pubs"))
-
-
 def _one_run(results: list[TaggedResult]) -> tuple[list[TaggedResult], list[TaggedResult]]:
     """The results of the call of `run` to finish, and those that only hold its calibrations."""
     runs: list[tuple[Json | None, list[TaggedResult]]] = []
@@ -223,12 +209,19 @@ def _plain_manifest(
     jobs = list({id(result.job): result.job for result in results}.values())
     if circuits and model is not None:
         _check_given(circuits, results, jobs, model)
-    circuits = circuits or [circuit for job in jobs for circuit in _circuits_of(job)]
-    if model is None or len(circuits) != len(results):
+    circuits = circuits or [circuit for job in jobs for circuit in circuits_of(job)]
+    if model is None:
         raise MitigationError(
-            f"This job was not made by a wrapper, so it needs a model and its {len(results)} "
-            f"circuits; got {'no' if model is None else 'a'} model and {len(circuits)} circuits."
+            "This job was not made by a wrapper, so it needs a model. Pass `model`."
         )
+    if len(circuits) != len(results):
+        raise MitigationError(
+            f"This job was not made by a wrapper, so its {len(results)} circuits must say which "
+            f"qubits were read, but there are {len(circuits)}. Pass them as `circuits`. "
+            + _where_circuits_are(jobs)
+        )
+    for name in {backend_name_of(job) for job in jobs} - {backend_name_of(jobs[0])} if jobs else ():
+        warn(*provenance_warnings(model, name, None, DEFAULT_MODEL_AGE))
     records, flags = [], []
     for number, (result, circuit) in enumerate(zip(results, circuits)):
         flags.append(sampler_twirled(result) if twirled is None else check_flag("twirled", twirled))
@@ -248,6 +241,12 @@ def _plain_manifest(
     return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]
 
 
+def _where_circuits_are(jobs: Sequence[Any]) -> str:
+    if any(hasattr(job, "backend_name") and job.inputs is None for job in jobs):
+        return "A download has them in the file job-...-info.json, which was not beside its result."
+    return "IBM's jobs hold their circuits unless they are private, but their results do not."
+
+
 def _labels(circuit: QuantumCircuit) -> tuple[Label | None, ...]:
     """The qubit behind each bit of the circuit's registers, joined."""
     measurements = read_measurements(circuit)
@@ -265,7 +264,7 @@ def _check_given(
     recorded = [facts_of(result.pub).qubits for result in results]
     # Passing circuits is also the remedy for a job whose own cannot be fetched or read.
     with contextlib.suppress(Exception):
-        if None in recorded and (ran := [_labels(c) for job in jobs for c in _circuits_of(job)]):
+        if None in recorded and (ran := [_labels(c) for job in jobs for c in circuits_of(job)]):
             recorded = list(ran)
     for circuit, qubits in zip(circuits, recorded) if len(circuits) == len(recorded) else ():
         if circuit is not None:
@@ -279,6 +278,8 @@ def _plain_record(
     data, twirl = result.pub.data, Twirl.SAMPLERS if twirled else Twirl.NONE
     shape = tuple(getattr(next(iter(data.values()), None), "shape", data.shape))
     points = math.prod(shape)
+    rounds = result.pub.metadata.get("num_randomizations") if twirled else None
+    each = result.shots // rounds if isinstance(rounds, int) and rounds > 0 else None
     if circuit is None:
         sizes, labels = (
             tuple((name, data[name].num_bits) for name in data),
@@ -301,9 +302,8 @@ def _plain_record(
             "bits alone, with `mitigate` and an untwirled model."
         )
     values = np.empty((points, 0))
-    return Experiment(circuit, values, result.shots, measurements, registers, shape).record(
-        twirl, number
-    )
+    experiment = Experiment(circuit, values, result.shots, measurements, registers, shape)
+    return replace(experiment.record(twirl, number), shots_per_randomization=each)
 
 
 def _own_model(

@@ -88,4 +88,4 @@ def _job(documents: Iterable[Any], holder: str) -> DownloadedJob:
             else f"It is a {holder} that holds no job downloaded from IBM. Load the file itself."
         )
     with naming_damage("It seems to be a job from IBM, but it"):
-        return DownloadedJob(results[0], infos[0] if infos else None)
+        return DownloadedJob(results[0], infos[0] if infos else None, Unpacker())

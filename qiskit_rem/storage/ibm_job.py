@@ -10,7 +10,7 @@ from qiskit.primitives import PrimitiveResult
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.wire.arrays import Unpacker
-from qiskit_rem.wire.programs import packed_program, read_circuits
+from qiskit_rem.wire.programs import read_circuits, read_program
 from qiskit_rem.wire.results import read_result
 
 
@@ -19,23 +19,15 @@ def is_info(document: Any) -> bool:
 
 
 class DownloadedJob:
-    """A sampler job downloaded from the IBM platform, as :func:`load` returns it.
+    """A sampler's or an Executor's job from the IBM platform, as :func:`load` returns it.
 
     Pass it to :func:`mitigate_result` or :func:`collect_calibration`. It needs no connection.
     """
 
-    def __init__(self, result: Json, info: Json | None) -> None:
-        unpacker, self._info = Unpacker(), info or {}
-        self._result = read_result(result, unpacker)
-        inputs = self.inputs or {}
-        if packed := packed_program(inputs, unpacker):
-            self._sources: list[str | bytes] = [packed]
-        else:
-            given = [pub[0] if isinstance(pub, list) else pub for pub in inputs.get("pubs", ())]
-            given = [c.get("circuit", c) if isinstance(c, Mapping) else c for c in given]
-            self._sources = [
-                c if isinstance(c, str) else unpacker.data(c["__value__"]) for c in given
-            ]
+    def __init__(self, result: Json, info: Json | None, unpacker: Unpacker) -> None:
+        self._info = info or {}
+        program = read_program(self.inputs, unpacker)
+        self._result, self._sources = read_result(result, unpacker, program.sweeps), program.sources
         if not isinstance(self.backend_name, str | None):
             raise ValueError("the backend's name is not text")
 
@@ -44,7 +36,7 @@ class DownloadedJob:
         return str(self._info.get("id", "unknown"))
 
     def result(self) -> PrimitiveResult:
-        """Return the sampler's result as it came, not mitigated."""
+        """Return the shots as a sampler's result, with any flips undone but not mitigated."""
         return self._result
 
     @property
@@ -64,7 +56,7 @@ class DownloadedJob:
         They are read on first use, by Qiskit's own QPY and OpenQASM readers.
         """
         try:
-            return tuple(circuit for source in self._sources for circuit in read_circuits(source))
+            return tuple(read_circuits(self._sources))
         except (KeyboardInterrupt, SystemExit):
             raise
         # A panic in Qiskit's compiled readers is not an `Exception`.

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import UnsuitableFile
 from qiskit_rem.labels import as_labels
 from qiskit_rem.models.factors.dense import read_matrix
 from qiskit_rem.models.provenance import Provenance, read_time
@@ -24,14 +24,14 @@ def read_mthree(document: Any) -> TensorProductModel:
     entries = fields["cals"] if isinstance(fields["cals"], list) else []
     found = {qubit: entry for qubit, entry in enumerate(entries) if entry is not None}
     if not found:
-        raise MitigationError("It looks like an mthree calibration, but has no qubit's matrix.")
+        raise UnsuitableFile("It looks like an mthree calibration, but has no qubit's matrix.")
     qubits = as_labels(list(found))
     matrices = [read_matrix(entry, f"The matrix of qubit {q}", 1) for q, entry in found.items()]
     shots = fields.get("shots")
     if shots is not None and (
         isinstance(shots, bool) or not isinstance(shots, int | float) or not 1 <= shots < 2**62
     ):
-        raise MitigationError(f"Its shots must be a positive number, got {shots!r}.")
+        raise UnsuitableFile(f"Its shots must be a positive number, got {shots!r}.")
     total = None if shots is None else int(shots)
     provenance = Provenance(fields.get("backend"), read_time(fields.get("timestamp")), None, total)
     return TensorProductModel._build(qubits, matrices, provenance, total)

@@ -6,7 +6,7 @@ from typing import Any
 
 from qiskit_rem._types import Json
 from qiskit_rem.calibration.record import Calibration
-from qiskit_rem.errors import MitigationError, warn
+from qiskit_rem.errors import UnsuitableFile, warn
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.full import FullModel
 from qiskit_rem.models.tensor_product import TensorProductModel
@@ -72,7 +72,7 @@ def read_experiments(document: Json) -> ReadoutModel:
         return FullModel.from_matrix(
             plain(settings["assignment_matrix"]), plain(settings["qubits"])
         )
-    raise MitigationError(f"It is a {name!r} saved by qiskit-experiments, not a readout mitigator.")
+    raise UnsuitableFile(f"It is a {name!r} saved by qiskit-experiments, not a readout mitigator.")
 
 
 def model_from_object(item: Any) -> ReadoutModel | None:

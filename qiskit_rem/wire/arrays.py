@@ -8,7 +8,7 @@ import zlib
 import numpy as np
 
 from qiskit_rem._types import Array
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import UnsuitableFile
 from qiskit_rem.limits import MAX_FILE_BYTES
 
 
@@ -28,7 +28,7 @@ class Unpacker:
     def spend(self, size: int) -> None:
         self._left -= size
         if self._left < 0:
-            raise MitigationError(f"It unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
+            raise UnsuitableFile(f"It unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
 
     def data(self, text: str, *, compressed: bool = True) -> bytes:
         packed = base64.b64decode(text, validate=True)

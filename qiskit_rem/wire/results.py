@@ -5,7 +5,7 @@ used. These readers build arrays, times and Qiskit's result classes, and nothing
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -14,13 +14,11 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 
 from qiskit_rem._types import Array, Json
 from qiskit_rem.arguments import check_integer
-from qiskit_rem.errors import MitigationError, naming_damage
+from qiskit_rem.errors import MitigationError, UnsuitableFile, naming_damage
 from qiskit_rem.labels import check_width
 from qiskit_rem.outcomes import bits
 from qiskit_rem.wire.arrays import Unpacker
-
-_FLIPS = "measurement_flips."
-_NOT_A_SAMPLERS = "It is the result of {}, not of a sampler, so it holds no shots to mitigate."
+from qiskit_rem.wire.executor import NOT_A_SAMPLERS, Sweep, program_result
 
 
 def is_result(document: Any) -> bool:
@@ -38,12 +36,14 @@ def is_result(document: Any) -> bool:
     )
 
 
-def read_result(document: Json, unpacker: Unpacker) -> PrimitiveResult:
-    """Damaged data raises a built-in error."""
+def read_result(
+    document: Json, unpacker: Unpacker, sweeps: Sequence[Sweep] = ()
+) -> PrimitiveResult:
+    """Damaged data raises a built-in error. `sweeps` are those of an Executor's items, if known."""
     if "__type__" in document:
         return _from_qiskit(document["__value__"], unpacker)
     if "schema_version" in document:
-        return _from_executor(document, unpacker)
+        return _from_executor(document, unpacker, sweeps)
     pubs = [
         _pub(
             {name: _hex_samples(entry, unpacker) for name, entry in pub["data"].items()},
@@ -69,6 +69,7 @@ def read_plain_result(document: Any) -> PrimitiveResult:
 def _pub(arrays: Mapping[str, BitArray], metadata: Any) -> SamplerPubResult:
     if len({array.array.shape[:-1] for array in arrays.values()}) != 1:
         raise ValueError("the registers of a PUB differ in their shots")
+    check_width(sum(array.num_bits for array in arrays.values()))
     shape = next(iter(arrays.values())).shape
     return SamplerPubResult(DataBin(**arrays, shape=shape), dict(metadata or {}))
 
@@ -86,7 +87,7 @@ def _server_metadata(times: list[tuple[Any, Any]]) -> Json:
 
 def _hex_samples(entry: Any, unpacker: Unpacker) -> BitArray:
     if not isinstance(entry, Mapping):
-        raise MitigationError(_NOT_A_SAMPLERS.format("an estimator or another program"))
+        raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator or another program"))
     samples, width = (
         np.array(entry["samples"], object),
         check_integer("num_bits", entry["num_bits"]),
@@ -104,9 +105,7 @@ def _from_qiskit(value: Json, unpacker: Unpacker) -> PrimitiveResult:
         data = pub["data"]["__value__"]
         fields = {name: data["fields"][name] for name in data["field_names"]}
         if not all(isinstance(f, Mapping) and f["__type__"] == "BitArray" for f in fields.values()):
-            raise MitigationError(
-                _NOT_A_SAMPLERS.format("an estimator or of unclassified readings")
-            )
+            raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator or of unclassified readings"))
         arrays = {
             name: BitArray(
                 unpacker.array(f["__value__"]["array"]["__value__"]), f["__value__"]["num_bits"]
@@ -124,37 +123,27 @@ def _from_qiskit(value: Json, unpacker: Unpacker) -> PrimitiveResult:
     return PrimitiveResult(pubs, {**metadata, **_server_metadata(times)})
 
 
-def _tensor(entry: Json, unpacker: Unpacker, schema: str) -> Array:
+def _tensor(entry: Json, unpacker: Unpacker, compressed: bool) -> Array:
     if entry["dtype"] != "bool":
-        raise MitigationError(_NOT_A_SAMPLERS.format("a job with unclassified readings"))
-    data, size = unpacker.data(entry["data"], compressed=schema >= "v1"), math.prod(entry["shape"])
-    if len(data) != (size + 7) // 8:
+        raise UnsuitableFile(NOT_A_SAMPLERS.format("a job with unclassified readings"))
+    shape = [check_integer("An array's size", size) for size in entry["shape"]]
+    check_width(shape[-1])
+    # The bits are unpacked, and copied once as their flips are undone.
+    unpacker.spend(2 * (size := math.prod(shape)))
+    if len(data := unpacker.data(entry["data"], compressed=compressed)) != (size + 7) // 8:
         raise ValueError("an array does not match its shape")
-    unpacker.spend(size)
     flat = np.unpackbits(np.frombuffer(data, np.uint8), count=size, bitorder="little")
-    return flat.astype(bool).reshape(entry["shape"])
+    return flat.view(bool).reshape(shape)
 
 
-def _from_executor(document: Json, unpacker: Unpacker) -> PrimitiveResult:
-    """What the client-side sampler receives. Twirled arrays have a first axis of randomisations."""
-    if document.get("semantic_role") != "sampler_v2":
-        raise MitigationError(_NOT_A_SAMPLERS.format("an Executor or an estimator"))
-    about, pubs = document["passthrough_data"]["post_processor"], []
-    kept = about.get("circuits_metadata") or [{}] * len(document["data"])
-    for item, circuit_metadata in zip(document["data"], kept, strict=True):
-        schema, arrays = document["schema_version"], {}
-        tensors = {
-            name: _tensor(entry, unpacker, schema) for name, entry in item["results"].items()
-        }
-        metadata = {"circuit_metadata": circuit_metadata or {}}
-        for name in (name for name in tensors if not name.startswith(_FLIPS)):
-            shots = tensors[name] ^ tensors.get(_FLIPS + name, False)
-            if about["twirling"]:
-                metadata["num_randomizations"] = len(shots)
-                shots = np.moveaxis(shots, 0, -3).reshape(*shots.shape[1:-2], -1, shots.shape[-1])
-            arrays[name] = BitArray.from_bool_array(shots, order="little")
-        pubs.append(_pub(arrays, metadata))
+def _from_executor(document: Json, unpacker: Unpacker, sweeps: Sequence[Sweep]) -> PrimitiveResult:
+    if "estimator" in str(document.get("semantic_role")):
+        raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator"))
+    compressed = not document["schema_version"].startswith(("v0", "v1"))
+    items = [
+        {name: _tensor(entry, unpacker, compressed) for name, entry in item["results"].items()}
+        for item in document["data"]
+    ]
     times = [(span["start"], span["stop"]) for span in document["metadata"].get("chunk_timing", ())]
-    return PrimitiveResult(
-        pubs, {"executor": {"chunk_timing": _spans(times)}, "options": about["options"]}
-    )
+    metadata = {"executor": {"chunk_timing": _spans(times)}}
+    return program_result(items, document.get("passthrough_data"), sweeps, metadata)

@@ -66,6 +66,7 @@ def test_each_shot_count_gets_its_own_job():
 
 @pytest.mark.parametrize("twirl", [True, False])
 @pytest.mark.parametrize("limit", [2048, 4096, 5000])
+@pytest.mark.filterwarnings("ignore:This work will cost")
 def test_work_past_the_cap_is_split(monkeypatch, limit, twirl):
     for module in ("packing", "layout"):
         monkeypatch.setattr(f"qiskit_rem.execution.{module}.MAX_EXECUTIONS", limit)

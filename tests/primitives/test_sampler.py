@@ -223,7 +223,7 @@ def test_a_finished_plain_job():
     for arguments, message in [
         ((circuits[:1], MODEL), "its 2 circuits"),
         ((circuits[::-1], MODEL), "bits"),
-        ((circuits,), "no model"),
+        ((circuits,), "needs a model"),
         ((circuits, MODEL.twirl()), "wrong for untwirled"),
     ]:
         with pytest.raises(rem.MitigationError, match=message):
@@ -267,7 +267,7 @@ def odd_registers(*registers):
         ([ghz(30)], {"method": "inverse"}, "limited to 26"),
         ([ghz(2)], {"method": "ibu", "initial": {"000": 1}}, "Expected 2 bits"),
         ([ghz(2)], {"method": "best"}, "Unknown method"),
-        ([ghz(2)], {"resilience_level": 1}, "no option"),
+        ([ghz(2)], {"resilience_level": 1}, "no argument"),
         ([ghz(2)], {"twirl": "yes"}, "twirl must be"),
         ([ghz(2)], {"max_age": -1}, "max_age"),
     ],

@@ -45,7 +45,7 @@ def adapter_for(source: Any, seed: int | None = None, product_qubits: int = 0) -
     if ibm and type(source).__name__ == "Executor":
         raise MitigationError(
             "An Executor runs quantum programs, not PUBs, so it cannot be wrapped. Wrap IBM's "
-            "Sampler, or pass the Executor's boolean arrays to `mitigate`."
+            "Sampler, or pass the Executor's job to `mitigate_result`."
         )
     if isinstance(source, BaseEstimatorV2):
         raise MitigationError(

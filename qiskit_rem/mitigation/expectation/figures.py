@@ -105,7 +105,11 @@ class Figures:
         values = stack(batches)
         estimates = self.shots.moments(values).estimates()
         self._check(list(zip(estimates, (r for own in ranges for r in own))), support)
-        return covariance_matrix(values, self._outcomes.counts)
+        matrix = covariance_matrix(values, self._outcomes.counts)
+        # The scatter between masks is known for each estimate alone, so the correlations stay.
+        variances = np.array([estimate.std_error**2 for estimate in estimates])
+        widening = np.sqrt(variances / np.maximum(matrix.diagonal(), 1e-300))
+        return np.asarray(matrix * np.outer(widening, widening))
 
     def weight_distribution(self, weight: Weight) -> list[Estimate]:
         self.model._refuse_dead([self.labels[bit] for bit in weight.bits])
