@@ -139,6 +139,27 @@ class ReadoutModel(HasProvenance):
         blocks = [(part.bits, part.factor) for part in self._channel(labels).parts]
         return type(self)(labels, blocks, self._twirled, self._provenance)
 
+    def leave_uncorrected(self, qubits: Iterable[Label]) -> "ReadoutModel":
+        """Make a model that takes these qubits as read perfectly, so that their bits stay raw.
+
+        Use it for a qubit that is dead, that the model lacks, or whose rates you distrust.
+
+        Args:
+            qubits: The physical qubits. Those that the model lacks are added at its end.
+
+        Returns:
+            The model, with the :meth:`marginal` of the other qubits.
+
+        Raises:
+            MitigationError: A qubit is repeated, or the model is truncated.
+        """
+        raw = as_labels(qubits)
+        labels = tuple(dict.fromkeys((*self._qubits, *raw)))
+        channel = self._channel(tuple(None if label in raw else label for label in labels))
+        perfect = self._blocks[0][1].perfect()
+        blocks = [(p.bits, perfect if p.source is None else p.factor) for p in channel.parts]
+        return self._type_with_blocks()(labels, blocks, self._twirled, self._provenance)
+
     def twirl(self) -> "ReadoutModel":
         """Average the model over all flips: A'[y, x] = mean of A[y ^ s, x ^ s] (Smith, Eq. 7).
 
@@ -195,6 +216,9 @@ class ReadoutModel(HasProvenance):
             self.marginal(qubits).twirl()._channel(tuple(qubits)), qubits, num_qubits
         )
 
+    def _type_with_blocks(self) -> type["ReadoutModel"]:
+        return type(self)
+
     def _twirled_type(self) -> type["ReadoutModel"]:
         return type(self)
 
@@ -228,15 +252,16 @@ class ReadoutModel(HasProvenance):
         if missing := [label for label in dict.fromkeys(labels) if label not in known]:
             raise MitigationError(
                 f"The model lacks the measured qubits {show(missing)}; it has "
-                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`."
+                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`, or leave "
+                f"their bits raw with `model.leave_uncorrected({show(missing)})`."
             )
 
     def _refuse_dead(self, labels: Sequence[Label | None]) -> None:
         if dead := [label for label in self.dead_qubits if label in labels]:
             raise MitigationError(
                 f"Qubits {show(dead)} are dead: they read alike whether prepared in 0 or 1, so "
-                "their errors cannot be inverted. Measure other qubits, or put None in their "
-                "place in `qubits` to leave those bits raw."
+                "their errors cannot be inverted. Measure other qubits, or leave those bits raw "
+                f"with `model.leave_uncorrected({show(dead)})`."
             )
 
     def _without_dead(self, labels: Sequence[Label | None]) -> tuple[Label | None, ...]:

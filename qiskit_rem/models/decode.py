@@ -30,6 +30,13 @@ _FACTORS: dict[str, Callable[[Json, int], Factor]] = {
 }
 
 
+def matrix_bytes(data: Json) -> int:
+    """The memory that a model's matrices will take. Their JSON may list only a few entries."""
+    dense = (block for block in data["blocks"] if block["type"] == "dense")
+    sides = ((2 ** min(len(block["bits"]), 32), block["sampled"] is not None) for block in dense)
+    return sum(8 * side**2 * (1 + has_second) for side, has_second in sides)
+
+
 def model_from_json(data: Json) -> ReadoutModel:
     """The inverse of `ReadoutModel._to_json`. Damaged data raises a built-in error."""
     kind = check_choice("kind of model", data["kind"], _MODELS)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_labels
 from qiskit_rem.models.base import ReadoutModel, default_qubits
+from qiskit_rem.models.clusters import ClusterModel
 from qiskit_rem.models.factors.dense import DenseFactor, read_matrix
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.models.provenance import Provenance
@@ -75,3 +76,6 @@ class FullModel(ReadoutModel):
         if not isinstance(factor, SyndromeFactor):
             raise MitigationError("Only a twirled model has syndromes. Call `twirl()` first.")
         return dict(zip(bits.to_strings(factor.syndromes, factor.size), factor.weights.tolist()))
+
+    def _type_with_blocks(self) -> type[ReadoutModel]:
+        return ClusterModel

@@ -34,7 +34,7 @@ from qiskit_rem.inputs import check_same_qubits
 from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.models.base import ReadoutModel, check_model
-from qiskit_rem.models.decode import model_from_json
+from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.models.provenance import read_time
 from qiskit_rem.models.suitability import (
     DEFAULT_MODEL_AGE,
@@ -47,6 +47,7 @@ from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.sampler import portable_options
+from qiskit_rem.wire.arrays import Unpacker
 
 
 def mitigate_result(
@@ -311,6 +312,7 @@ def _own_model(
 ) -> ReadoutModel:
     if record.model:
         with naming_damage("The job's model"):
+            Unpacker().spend(matrix_bytes(record.model))
             return model_from_json(record.model)
     if record.job_id:
         return fit_model(gather(_shared_calibration(record.job_id, results, others)), record)

@@ -1,60 +1,56 @@
-"""Finding the two files of a downloaded job: in a zip archive, in a folder, or side by side."""
+"""Finding the two files of each downloaded job: in a zip archive, in a folder, or side by side."""
 
 import io
 import re
 import zipfile
-import zlib
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from qiskit_rem.errors import MitigationError, naming_damage
+from qiskit_rem._types import Json
+from qiskit_rem.errors import MitigationError, UnsuitableFile, naming_damage, warn
 from qiskit_rem.storage.ibm_job import DownloadedJob, is_info
 from qiskit_rem.storage.text import decode, parse_json, read_file
 from qiskit_rem.wire.arrays import Unpacker
 from qiskit_rem.wire.results import is_result
 
 _OTHER_HALF = {"info": "result", "result": "info"}
+_HALF_IN_NAME = re.compile("(info|result)(?!.*(info|result))")
 
 
-def job_from_zip(data: bytes) -> DownloadedJob:
+def jobs_from_zip(data: bytes) -> DownloadedJob | list[DownloadedJob]:
     """The archive is read in memory, and never written out."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if "[Content_Types].xml" in archive.namelist():
-                raise MitigationError("It is an Excel workbook or like it. Save the sheet as CSV.")
-            members = [m for m in archive.infolist() if _is_json(PurePosixPath(m.filename).name)]
-            Unpacker().spend(sum(member.file_size for member in members))
-            # With a size to read, a member that understates its size cannot unpack to more.
-            files = [(m.filename, archive.open(m).read(m.file_size + 1)) for m in members]
-    except MitigationError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
-        raise MitigationError(
-            f"It is a zip archive that is damaged, cut short or encrypted ({error})."
-        ) from None
-    return _job(_documents(files), "zip archive")
+    unpacker = Unpacker()
+    with (
+        naming_damage("It is a zip archive that is encrypted or cut short, or it"),
+        zipfile.ZipFile(io.BytesIO(data)) as archive,
+    ):
+        if "[Content_Types].xml" in archive.namelist():
+            raise UnsuitableFile("It is an Excel workbook or like it. Save the sheet as CSV.")
+        members = [m for m in archive.infolist() if _is_json(PurePosixPath(m.filename).name)]
+        # Each file is held as bytes and as text.
+        unpacker.spend(2 * sum(member.file_size for member in members))
+        # With a size to read, a member that understates its size cannot unpack to more.
+        files = [(m.filename, archive.open(m).read(m.file_size + 1)) for m in members]
+    return _jobs(_halves(files, unpacker), "zip archive", unpacker)
 
 
-def job_from_folder(folder: Path) -> DownloadedJob:
+def jobs_from_folder(folder: Path) -> DownloadedJob | list[DownloadedJob]:
     """Unpacking an archive may add one level of folders."""
     for pattern in ("*", "*/*"):
         if paths := sorted(p for p in folder.glob(pattern) if _is_json(p.name) and p.is_file()):
             break
     Unpacker().spend(sum(path.stat().st_size for path in paths))
-    return _job(_documents((path.name, read_file(path)) for path in paths), "folder")
+    files = ((str(path.relative_to(folder)), read_file(path)) for path in paths)
+    return _jobs(_halves(files, None), "folder", Unpacker())
 
 
-def job_from_half(document: Any, path: Path) -> DownloadedJob:
+def job_from_half(document: Json, path: Path) -> DownloadedJob:
     """One of the two files. The other lies beside it, under the name that IBM gives it."""
-    name = re.sub("(info|result)(?!.*(info|result))", lambda m: _OTHER_HALF[m[1]], path.name)
-    others = (
-        [(name, read_file(other))]
-        if name != path.name and (other := path.with_name(name)).is_file()
-        else []
-    )
-    found = [d for d in _documents(others) if is_info(d) != is_info(document)]
-    return _job([document, *found], "file")
+    other = path.with_name(_HALF_IN_NAME.sub(lambda found: _OTHER_HALF[found[1]], path.name))
+    files = [(other.name, read_file(other))] if other != path and other.is_file() else []
+    others = [half for half in _halves(files, None).values() if is_info(half) != is_info(document)]
+    return _job([document, *others], Unpacker())
 
 
 def _is_json(name: str) -> bool:
@@ -62,30 +58,53 @@ def _is_json(name: str) -> bool:
     return name.lower().endswith(".json") and not name.startswith(".")
 
 
-def _documents(files: Iterable[tuple[str, bytes]]) -> Iterator[Any]:
+def _halves(files: Iterable[tuple[str, bytes]], unpacker: Unpacker | None) -> dict[str, Json]:
+    """The files that describe a job or hold its result, by name."""
+    halves = {}
     for name, data in files:
         try:
-            yield parse_json(decode(data))
+            document = parse_json(decode(data), unpacker)
         except MitigationError as error:
             raise MitigationError(
                 f"It comes with {name!r}, which cannot be read. {error}"
             ) from None
+        if is_info(document) or is_result(document):
+            halves[name] = document
+    return halves
 
 
-def _job(documents: Iterable[Any], holder: str) -> DownloadedJob:
-    halves = [document for document in documents if is_info(document) or is_result(document)]
-    infos, results = [d for d in halves if is_info(d)], [d for d in halves if not is_info(d)]
-    if max(len(infos), len(results)) > 1:
+def _jobs(
+    halves: dict[str, Json], holder: str, unpacker: Unpacker
+) -> DownloadedJob | list[DownloadedJob]:
+    if not halves:
         raise MitigationError(
-            f"It is a {holder} with {max(len(infos), len(results))} of IBM's jobs. Load each job's "
-            "own result file."
+            f"It is a {holder} that holds no job downloaded from IBM. Load the file itself."
         )
-    if not results:
+    infos = sum(map(is_info, halves.values()))
+    if max(infos, len(halves) - infos) == 1:
+        return _job(list(halves.values()), unpacker)
+    by_job: defaultdict[str, list[Json]] = defaultdict(list)
+    for name in sorted(halves):
+        by_job[_HALF_IN_NAME.sub("*", name)].append(halves[name])
+    jobs, failures = [], []
+    for name, own in by_job.items():
+        try:
+            jobs.append(_job(own, unpacker))
+        except MitigationError as error:
+            failures.append(f"The job in {name} cannot be loaded. {error}")
+    if not jobs:
+        raise MitigationError(failures[0])
+    # A download of several jobs may hold failed ones, and those of estimators.
+    warn(*failures)
+    return jobs
+
+
+def _job(halves: list[Json], unpacker: Unpacker) -> DownloadedJob:
+    info = next(filter(is_info, halves), None)
+    if (result := next((half for half in halves if not is_info(half)), None)) is None:
         raise MitigationError(
-            f"It describes IBM's job {infos[0]['id']}, but the job's result is not with it. Keep "
+            f"It describes IBM's job {halves[0]['id']}, but the job's result is not with it. Keep "
             "the two downloaded files, ...-info.json and ...-result.json, in one folder."
-            if infos
-            else f"It is a {holder} that holds no job downloaded from IBM. Load the file itself."
         )
     with naming_damage("It seems to be a job from IBM, but it"):
-        return DownloadedJob(results[0], infos[0] if infos else None, Unpacker())
+        return DownloadedJob(result, info, unpacker)

@@ -12,12 +12,12 @@ from qiskit_rem._types import Json
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.errors import MitigationError, naming_damage
 from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.models.decode import model_from_json
+from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.models.reported import is_properties
 from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.storage import other_tools
-from qiskit_rem.storage.downloads import job_from_folder, job_from_half, job_from_zip
+from qiskit_rem.storage.downloads import job_from_half, jobs_from_folder, jobs_from_zip
 from qiskit_rem.storage.ibm_csv import read_ibm_csv
 from qiskit_rem.storage.ibm_job import is_info
 from qiskit_rem.storage.mthree import is_mthree, read_mthree
@@ -30,6 +30,7 @@ from qiskit_rem.storage.text import (
     parse_json,
     read_file,
 )
+from qiskit_rem.wire.arrays import Unpacker
 from qiskit_rem.wire.results import is_result
 
 VERSION = 3
@@ -50,7 +51,8 @@ def save(
         path: Where to write.
 
     Raises:
-        MitigationError: The item is of another kind, or would take over 1 GiB.
+        MitigationError: The item is of another kind, or would take over 1 GiB, packed or
+            unpacked.
         OSError: The file cannot be written.
 
     >>> import pathlib, tempfile
@@ -78,6 +80,13 @@ def save(
     document = {"format": FORMAT, **content}
     data = json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
     check_size(len(data), "It would take")
+    try:
+        _read_own(parse_json(data.decode()))
+    except MitigationError as error:
+        raise MitigationError(
+            f"Nothing was saved, because the file could not be loaded again. {error} If it is too "
+            "large, save each PUB in a file of its own."
+        ) from None
     target = _path(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -103,9 +112,10 @@ def load(path: Any) -> Any:
 
     Returns:
         For a file from :func:`save`, the item that was saved. For a job downloaded from the IBM
-        platform (its zip, its folder or either JSON file), a :class:`DownloadedJob`. For IBM's
-        calibration CSV or backend properties, or a calibration by mthree, Ignis or
-        qiskit-experiments, a :class:`ReadoutModel`.
+        platform (its zip, its folder or either JSON file), a :class:`DownloadedJob`, or a list of
+        them in the order of their names if a zip or folder holds several. For IBM's calibration CSV
+        or backend properties, or a calibration by mthree, Ignis or qiskit-experiments,
+        a :class:`ReadoutModel`.
 
     Raises:
         MitigationError: The file is damaged, too large or of an unknown kind. The message says
@@ -125,14 +135,16 @@ def load(path: Any) -> Any:
     file = _path(path)
     try:
         if file.is_dir():
-            return job_from_folder(file)
+            return jobs_from_folder(file)
         if (data := read_file(file)).startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return job_from_zip(data)
+            return jobs_from_zip(data)
         if (text := decode(data)).lstrip().startswith(("{", "[")):
             return _read_json(parse_json(text), file)
         return read_ibm_csv(text, file.name)
     except MitigationError as error:
         raise MitigationError(f"Cannot load {str(file)!r}. {error}") from None
+    except MemoryError:
+        raise MitigationError(f"Cannot load {str(file)!r}. It does not fit into memory.") from None
 
 
 def _path(path: Any) -> Path:
@@ -182,4 +194,5 @@ def _read_own(document: Json) -> Any:
             return Calibration._from_json(document["calibration"])
         if "result" in document:
             return result_from_json(document["result"])
+        Unpacker().spend(matrix_bytes(document["model"]))
         return model_from_json(document["model"])

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
 
-from qiskit_rem._types import Ints, Json
-from qiskit_rem.arguments import check_integer
+from qiskit_rem._types import Floats, Ints, Json, Words
+from qiskit_rem.arguments import check_choice, check_flag, check_integer
 from qiskit_rem.errors import warn
-from qiskit_rem.labels import Label, TimedLabels, as_bit_labels, timed
+from qiskit_rem.labels import Label, TimedLabels, as_bit_labels, check_width, timed
+from qiskit_rem.mitigation.distributions.methods import METHODS
 from qiskit_rem.mitigation.expectation.scatter import MaskDesign
-from qiskit_rem.models.base import ReadoutModel
-from qiskit_rem.models.decode import model_from_json
+from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import FACTS_KEY, Facts, facts_of
@@ -24,17 +25,40 @@ from qiskit_rem.wire.arrays import Unpacker, array_to_text
 
 
 def _bit_array(array: Any, num_bits: int, facts: Facts) -> BitArray:
-    return mark(BitArray(array, num_bits), facts)
+    if not isinstance(facts, Facts) or len(facts.qubits or ()) not in (0, num_bits):
+        raise ValueError("an array of shots does not match its qubits")
+    return mark(BitArray(array, check_integer("num_bits", num_bits, 0)), facts)
 
 
 def _sampler_pub(data: DataBin, metadata: Json) -> SamplerPubResult:
     return (MarkedPubResult if FACTS_KEY in metadata else SamplerPubResult)(data, metadata)
 
 
-def _distribution(words: Any, values: Any, num_bits: int, *rest: Any) -> Distribution:
+def _distribution(
+    words: Words,
+    values: Floats,
+    num_bits: int,
+    shots: int,
+    method: str,
+    details: Json,
+    evenly: bool = False,
+    probabilities: Floats | None = None,
+) -> Distribution:
+    check_width(check_integer("num_bits", num_bits))
     if words.dtype != np.uint64 or words.shape != (*values.shape, bits.num_words(num_bits)):
         raise ValueError("a distribution's strings do not match its values")
-    return Distribution(words, values, num_bits, *rest)
+    for array in (values, values if probabilities is None else probabilities):
+        if array.shape != (len(words),) or array.dtype.kind != "f" or not np.isfinite(array).all():
+            raise ValueError("a distribution's values are not finite numbers, one per string")
+    about = check_integer("shots", shots, 0), check_choice("method", method, METHODS), details
+    return Distribution(
+        words, values, num_bits, *about, check_flag("evenly", evenly), probabilities
+    )
+
+
+def _facts(mitigated: bool, twirled: bool | None, qubits: tuple[Label | None, ...] | None) -> Facts:
+    twirled = None if twirled is None else check_flag("twirled", twirled)
+    return Facts(check_flag("mitigated", mitigated), twirled, qubits and as_bit_labels(qubits))
 
 
 def _mitigated_parts(pub: MitigatedPubResult) -> tuple[object, ...]:
@@ -53,6 +77,11 @@ def _mitigated(
 ) -> PubResult:
     if (list(raw), raw.shape, len(found)) != (list(data), data.shape, data.size):
         raise ValueError("a PUB's raw and mitigated data do not match")
+    widths = {sum(array.num_bits for array in own.values()) for own in (data, raw)}
+    if widths | {distribution.num_bits for distribution in found} != {len(as_bit_labels(qubits))}:
+        raise ValueError("a PUB's registers, distributions and qubits differ in their bits")
+    check_model(model)
+    check_integer("shots", metadata["shots"], 0)
     if design is not None and {array.num_shots for array in raw.values()} != {len(design.groups)}:
         raise ValueError("a PUB's masks do not match its shots")
     return MitigatedPubResult(data, dict(metadata), raw, found, model, qubits, design)
@@ -89,7 +118,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
         lambda v: (v.groups, v.count, v.width, v.like, v.model_masks),
         _mask_design,
     ),
-    "facts": (Facts, lambda v: (v.mitigated, v.twirled, v.qubits), Facts),
+    "facts": (Facts, lambda v: (v.mitigated, v.twirled, v.qubits), _facts),
     "distribution": (Distribution, lambda v: v.__reduce__()[1], _distribution),
     "qubits": (
         TimedLabels,
@@ -143,6 +172,7 @@ def result_to_json(result: Any) -> tuple[Json, int]:
 
 def result_from_json(data: Json) -> Any:
     """The inverse of `result_to_json`. Damaged data raises a built-in error."""
+    Unpacker().spend(sum(map(matrix_bytes, data["models"])))
     models, unpacker = [model_from_json(model) for model in data["models"]], Unpacker()
 
     def decode(value: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_FILE_BYTES
+from qiskit_rem.wire.arrays import Unpacker
 
 FORMAT = "qiskit_rem"
 
@@ -17,6 +18,10 @@ _BINARY = {
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x80": "a pickle, which is never loaded because it can run code. Use `save`",
 }
+# About what Python needs for a dict, a list, half of a string and a number.
+_PARSED_BYTES = {"{": 200, "[": 64, '"': 24, ",": 32}
+# Our own files, which are mostly lists of numbers, take less than this many times their size.
+_MOST_EXPANSION = 12
 
 
 def check_size(size: int, verb: str) -> None:
@@ -35,8 +40,15 @@ def is_own(document: Any) -> bool:
     return isinstance(document, dict) and document.get("format") == FORMAT
 
 
-def parse_json(text: str) -> Any:
-    """Other tools' files may hold NaN and Infinity, which Python writes. Ours never do."""
+def parse_json(text: str, unpacker: Unpacker | None = None) -> Any:
+    """Other tools' files may hold NaN and Infinity, which Python writes. Ours never do.
+
+    The memory that parsing will take is charged to `unpacker` first, for text that came out of an
+    archive. Text that was stored as it is may also take several times its own size.
+    """
+    memory = sum(size * text.count(sign) for sign, size in _PARSED_BYTES.items())
+    if unpacker is not None or memory > _MOST_EXPANSION * len(text):
+        (unpacker or Unpacker()).spend(memory)
     constants: list[str] = []
 
     def note(name: str) -> float:
@@ -70,7 +82,7 @@ def decode(data: bytes) -> str:
         # All that is read from a table is ASCII, on which Windows code pages agree.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if not text.strip():
+    if not text or text.isspace():
         raise MitigationError("It is empty.")
     if "\0" in text:
         raise MitigationError("It is binary data, not JSON or CSV text.")

@@ -111,15 +111,15 @@ def test_a_samplers_job_opens_in_every_schema(schema, twirled, tmp_path):
     circuit, (version, *as_text) = QuantumCircuit(3, 3), schema.split()
     circuit.measure([0, 1, 2], [0, 1, 2])
     options = (
-        Service().sampler(twirling={"enable_measure": twirled, "num_randomizations": 64}).options
+        Service().sampler(twirling={"enable_measure": twirled, "num_randomizations": 128}).options
     )
-    program, options = prepare([circuit], options, 64 * 256)
+    program, options = prepare([circuit], options, 128 * 256)
     params = CONVERTERS[version].encoder(program, options).model_dump(mode="json")
     if as_text:
         params["quantum_program"]["circuits"] = {"data": [qasm3.dumps(program.items[0].circuit)]}
-    item = twirled_item(64, rng := np.random.default_rng(1))
+    item = twirled_item(128, rng := np.random.default_rng(1))
     if not twirled:
-        item = {"c": [True, False, True] ^ (rng.random((64 * 256, 3)) < [0.2, 0.05, 0.04])}
+        item = {"c": [True, False, True] ^ (rng.random((128 * 256, 3)) < [0.2, 0.05, 0.04])}
     tensor = CompressedTensorModel if version == "v2.0" else TensorModel
     arrays = {name: tensor.from_numpy(a).model_dump(mode="json") for name, a in item.items()}
     result = {"schema_version": version, "data": [{"results": arrays}], "metadata": {}}

@@ -94,6 +94,10 @@ class Factor(ABC):
             return self, lambda gradient: gradient
         return self._marginal(list(keep))
 
+    def perfect(self) -> "Factor":
+        """A factor of the same kind, on one bit that is never misread."""
+        raise MitigationError("A truncated model cannot leave qubits out. Fit 'tpn' or 'clusters'.")
+
     @abstractmethod
     def _dense(self) -> Floats: ...
 

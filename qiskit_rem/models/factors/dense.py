@@ -71,6 +71,9 @@ class DenseFactor(Factor):
     def compact(self) -> bool:
         return True
 
+    def perfect(self) -> Factor:
+        return DenseFactor(np.eye(2))
+
     def _dense(self) -> Floats:
         return self._entries
 

@@ -131,6 +131,9 @@ class MarkovFactor(Factor):
         flips = sum(1 << int(bit) for bit in np.flatnonzero(self.inverted))
         return rows[:, np.arange(2**self.size) ^ flips] if flips else rows
 
+    def perfect(self) -> Factor:
+        return MarkovFactor(1, np.zeros((0, 2), int), np.zeros(2))
+
     def _dense(self) -> Floats:
         from scipy.linalg import expm
 

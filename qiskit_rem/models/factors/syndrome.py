@@ -74,6 +74,9 @@ class SyndromeFactor(Factor):
         """Smith, Eq. 10."""
         return walsh_hadamard(self.vector())
 
+    def perfect(self) -> Factor:
+        return SyndromeFactor.from_vector(np.array([1.0, 0.0]))
+
     def _dense(self) -> Floats:
         states = np.arange(2**self.size, dtype=np.int16)
         result: Floats = self.vector()[states[:, None] ^ states]
