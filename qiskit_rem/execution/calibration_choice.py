@@ -51,6 +51,19 @@ class CalibrationChoice:
             shots = min(shots, _MOST_SAMPLER_CALIBRATION)
         return int(max(min(shots, self._affordable(0) / TOLERANCE**0.5), _SMALLEST_CALIBRATION))
 
+    def warnings(self, new: CalibrationSpec | None) -> list[str]:
+        """Of a default calibration that a time limit has cut to a fraction of the experiment."""
+        work = self._work
+        if new is None or work.adapter.max_seconds is None or work.settings.calibration_shots:
+            return []
+        most = max(experiment.shots for experiment in work.experiments)
+        if new.shots > min(most, _MOST_SAMPLER_CALIBRATION) / 4:
+            return []
+        return [
+            f"To fit max_execution_time, the calibration gets only {new.shots:,} shots. Its noise "
+            "will then outweigh the experiment's. Raise the limit, or lower the shots."
+        ]
+
     def _affordable(self, extra_jobs: int) -> float:
         """The most executions for a default calibration.
 
@@ -61,11 +74,12 @@ class CalibrationChoice:
         adapter, experiments = self._work.adapter, self._work.seconds
         seconds = math.inf
         if self._work.request.manifest.estimates is None:
-            shot_counts = {experiment.shots for experiment in self._work.experiments}
-            further_jobs = 0 if adapter.local else extra_jobs + len(shot_counts) - 1
+            further_jobs = 0 if adapter.local else extra_jobs + len(self._work.seconds_by_shots) - 1
             seconds = experiments * (1 - _LENGTHENING) + SECONDS_PER_JOB * (1 - further_jobs)
         if adapter.max_seconds is not None:
-            beside = 0 if extra_jobs else experiments * (1 + _LENGTHENING)
+            # The limit holds for each job, and a calibration joins the work of one shot count.
+            joined = max(self._work.seconds_by_shots.values())
+            beside = 0 if extra_jobs else joined * (1 + _LENGTHENING)
             seconds = min(seconds, adapter.max_seconds - SECONDS_PER_JOB - beside)
         return seconds / max(self._work.calibration_execution_seconds, 1e-9)
 

@@ -98,6 +98,8 @@ class JobPlanner:
             if item.steering_errors is not None
         ]
         plan = plan_of(jobs, max(overheads, default=1.0))
+        warnings = work_warnings(self._work, items) + cost_warnings(self._work, plan)
+        warnings += self._calibrations.warnings(new)
         return PreparedRun(
             plan,
             jobs,
@@ -105,7 +107,7 @@ class JobPlanner:
             tuple(need.source for need in distinct),
             new,
             RunOptions(own_twirl=self._work.own_twirl, dry_run=self._request.dry_run),
-            tuple(work_warnings(self._work, items) + cost_warnings(self._work, plan)),
+            tuple(warnings),
         )
 
     def _choose_twirls(self) -> tuple[list[Twirl], list[ReadoutModel | None]]:

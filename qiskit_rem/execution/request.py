@@ -48,12 +48,16 @@ class Work:
         self.samplers_twirl = adapter.twirls and not self.own_twirl
 
     @cached_property
+    def seconds_by_shots(self) -> dict[int, float]:
+        """The usage of the experiments' executions as they would run unwrapped, by shot count."""
+        seconds = dict.fromkeys((e.shots for e in self.experiments), 0.0)
+        for e in self.experiments:
+            seconds[e.shots] += e.shots * len(e.values) * execution_seconds(e.circuit, self.adapter)
+        return seconds
+
+    @property
     def seconds(self) -> float:
-        """The usage of the experiments' executions, as they would run unwrapped."""
-        return sum(
-            e.shots * len(e.values) * execution_seconds(e.circuit, self.adapter)
-            for e in self.experiments
-        )
+        return sum(self.seconds_by_shots.values())
 
     @cached_property
     def calibration_execution_seconds(self) -> float:

@@ -46,9 +46,9 @@ def estimate_pub(
     """The result of PUB `number`, and warnings. Bases share their model's error, but no shots."""
     assert manifest.estimates is not None
     pub, records = manifest.estimates[number], [own.record for own in data]
-    # The rows are the value, its variance, the raw value, its variance, and the variance's bound.
-    sums = np.zeros((5, len(pub.constants)))
-    sums[0] = sums[2] = pub.constants
+    # Each has one entry per value of the PUB.
+    evs, raw_evs = np.array([pub.constants] * 2, float)
+    of_shots, of_calibration, raw_variances, bounds = np.zeros((4, len(evs)))
     misfit = Misfit()
     for k in dict.fromkeys(record.model for record in records):
         bases = [
@@ -59,19 +59,22 @@ def estimate_pub(
             if own.record.model == k
         ]
         for values, found in _sum_over_bases(bases):
-            variance = found.variance + found.calibration_variance
-            more = found.value, variance, found.raw_value, found.raw_variance, found.variance_bound
-            sums[:, values] += more
+            evs[values] += found.value
+            raw_evs[values] += found.raw_value
+            of_shots[values] += found.variance
+            of_calibration[values] += found.calibration_variance
+            raw_variances[values] += found.raw_variance
+            bounds[values] += found.variance_bound
         for basis in bases:
             misfit = misfit if misfit.findings else basis.misfit()
 
-    evs, raw_evs = sums[[0, 2]]
-    stds, raw_stds, bounds = np.sqrt(sums[[1, 3, 4]])
+    stds = np.sqrt(of_shots + of_calibration)
     symptoms = (
         range_warning(Estimate(value, error, 0.0, value, bound), *limits, pub.shots)
-        for value, error, bound, limits in zip(evs, stds, bounds, pub.ranges)
+        for value, error, bound, limits in zip(evs, stds, np.sqrt(bounds), pub.ranges)
     )
-    arrays = {"evs": evs, "stds": stds, "raw_evs": raw_evs, "raw_stds": raw_stds}
+    arrays = {"evs": evs, "stds": stds, "raw_evs": raw_evs, "raw_stds": np.sqrt(raw_variances)}
+    arrays["ensemble_standard_error"] = np.sqrt(of_shots)
     read = (q for r in records for q in (*r.qubits, *(r.branches.qubits if r.branches else ())))
     result = MitigatedEstimatorPubResult(
         DataBin(**{name: a.reshape(pub.shape) for name, a in arrays.items()}, shape=pub.shape),

@@ -35,7 +35,13 @@ from qiskit_rem.primitives.bases import Basis, measurement_bases, summary
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.options import EstimatorOptions
 from qiskit_rem.primitives.other_estimators import take_over
-from qiskit_rem.primitives.wrapper import Wrapper, check_arguments, choose_inner, coerce_pubs
+from qiskit_rem.primitives.wrapper import (
+    Wrapper,
+    check_arguments,
+    choose_inner,
+    coerce_pubs,
+    sort_arguments,
+)
 
 # A term with more projectors than this would need too large a table under the "full" model.
 _MOST_MEASURED_PROJECTORS = 12
@@ -104,12 +110,13 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     ) -> None:
         check_arguments(MitigatedEstimator, unknown)
         self._correct_branches = check_flag("correct_branches", correct_branches)
+        model, options = sort_arguments(model, options)
         settings = read_settings(
             model, twirl, calibration_shots, max_age, max_executions, preparation_error
         )
         if self._correct_branches and settings.twirl is False:
             raise MitigationError("correct_branches works by twirling, so twirl cannot be False.")
-        inner, kept = choose_inner(inner, mode), dict[str, Any]()
+        inner, kept = choose_inner(inner, mode, options), dict[str, Any]()
         if isinstance(inner, BaseEstimatorV2):
             inner, kept = take_over(inner)
         if default_precision is not None:

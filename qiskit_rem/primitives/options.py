@@ -226,7 +226,11 @@ class EstimatorOptions(SamplerOptions):
 
     @property
     def precision(self) -> float:
-        """Shots take precedence over a precision, as in IBM's estimator."""
+        """As in IBM's estimator, the twirl's sizes come first, then shots, then a precision."""
+        names = "num_randomizations", "shots_per_randomization"
+        rounds, each = (option(self.adapter.sampler, f"options.twirling.{name}") for name in names)
+        if isinstance(rounds, int) and isinstance(each, int):
+            return 1 / math.sqrt(rounds * each)
         if shots := self._own.get("default_shots"):
             return 1 / math.sqrt(shots)
         return self._own.get("default_precision") or 1 / math.sqrt(self._shots_to_keep())

@@ -183,7 +183,8 @@ class MitigatedEstimatorPubResult(PubResult):
     """One PUB's result from an estimator.
 
     ``data`` holds the arrays ``evs`` and ``stds``. It also holds ``raw_evs`` and ``raw_stds``,
-    which come from the same shots without mitigation.
+    which come from the same shots without mitigation, and ``ensemble_standard_error``, which is
+    ``stds`` without the calibration's noise.
     """
 
     __slots__ = ("_model", "_qubits")

@@ -26,7 +26,13 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.outcomes.counts import read_weights
 from qiskit_rem.primitives.job import MitigatedJob
-from qiskit_rem.primitives.wrapper import Wrapper, check_arguments, choose_inner, coerce_pubs
+from qiskit_rem.primitives.wrapper import (
+    Wrapper,
+    check_arguments,
+    choose_inner,
+    coerce_pubs,
+    sort_arguments,
+)
 
 
 class MitigatedSampler(Wrapper, BaseSamplerV2):
@@ -37,7 +43,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         model: The readout noise. Without a model, the wrapper calibrates the qubits itself, in
             the same job where it can.
         mode: IBM's name for ``inner``. Without either, the open session or batch is used.
-        options: A dict or IBM's options, as IBM's sampler takes them. See :attr:`options`.
+        options: A dict or IBM's options, as IBM's sampler takes them. See :attr:`options`. A
+            sampler that is passed with them is copied first.
         method: How to mitigate. See :func:`mitigate`.
         twirl: Whether to flip qubits before measuring them, under balanced masks. With a model,
             ``"auto"`` twirls if the model is twirled. Without one, it twirls wherever the circuit
@@ -91,10 +98,11 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         check_arguments(MitigatedSampler, method_options, OPTION_NAMES)
         self._method, self._method_options = method, portable_options(method, method_options)
         self._executor = check_executor(executor)
+        model, options = sort_arguments(model, options)
         settings = read_settings(
             model, twirl, calibration_shots, max_age, max_executions, preparation_error
         )
-        self._wrap(choose_inner(inner, mode), settings, seed)
+        self._wrap(choose_inner(inner, mode, options), settings, seed)
         self._options.update({} if options is None else options)
 
     @property

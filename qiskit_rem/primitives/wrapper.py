@@ -1,7 +1,7 @@
 """What the two wrappers do alike: plan a request, send it, and keep its calibration."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any, ClassVar, TypeVar
 
@@ -14,7 +14,7 @@ from qiskit_rem._types import Seed
 from qiskit_rem.arguments import check_options, make_rng
 from qiskit_rem.calibration.record import Calibration
 from qiskit_rem.errors import MitigationError, warn
-from qiskit_rem.execution.adapters.base import SamplerAdapter
+from qiskit_rem.execution.adapters.base import SamplerAdapter, copy_with_options
 from qiskit_rem.execution.adapters.choose import adapter_for
 from qiskit_rem.execution.adapters.ibm import IBMAdapter
 from qiskit_rem.execution.calibration_cache import CachedCalibration
@@ -158,12 +158,25 @@ class Wrapper:
         return f"<{type(self).__name__} on {type(self.inner).__name__}, {noise}>"
 
 
-def choose_inner(inner: Any, mode: Any) -> Any:
-    """What to wrap. `mode` is IBM's name for it, and defaults to the session that is open."""
+def sort_arguments(model: Any, options: Any) -> tuple[ReadoutModel | None, Any]:
+    """The model and the options. IBM's primitives take their options in second place."""
+    if options is None and (isinstance(model, Mapping) or type(model).__name__.endswith("Options")):
+        return None, model
+    return model, options
+
+
+def choose_inner(inner: Any, mode: Any, options: Any) -> Any:
+    """What to wrap. `mode` is IBM's name for it, and defaults to the session that is open.
+
+    A sampler is copied before it is given options, so that its other users do not get them too.
+    """
     if inner is not None and mode is not None:
         raise MitigationError("Pass the sampler, backend or session once: first, or as `mode`.")
     if inner is not None or mode is not None:
-        return mode if inner is None else inner
+        source = mode if inner is None else inner
+        return (
+            copy_with_options(source) if options and isinstance(source, BaseSamplerV2) else source
+        )
     from qiskit_ibm_runtime import SamplerV2
 
     try:

@@ -251,3 +251,12 @@ def test_what_hardware_rejects_draws_a_warning_and_a_scratch_register_does_not()
     stored.store(scratch, stored.cregs[0])
     sampler.run([(turned, [0.7]), stored], shots=64)
     assert len(service.sent) >= 4
+
+
+def test_a_time_limit_holds_for_each_job_and_a_starved_calibration_is_announced():
+    service = Service()
+    pubs = [(service.ghz(), None, shots) for shots in (40_000, 41_000)]
+    plan = rem.MitigatedSampler(service.sampler(max_execution_time=30), seed=1).plan(pubs)
+    assert plan.calibration_executions > 40_000
+    with pytest.warns(rem.MitigationWarning, match="calibration gets only"):
+        rem.MitigatedSampler(service.sampler(max_execution_time=13.5), seed=1).plan(pubs)

@@ -12,7 +12,7 @@ from qiskit.quantum_info import QubitSparsePauli, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import depolarizing_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
-from qiskit_ibm_runtime import Batch, EstimatorV2, Session
+from qiskit_ibm_runtime import Batch, EstimatorV2, SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_rem as rem
@@ -228,3 +228,12 @@ def test_pooling_narrows_a_molecules_error_bar():
     assert 2 * cost < len(apart) * sum(pub.data.stds**2 for pub in apart)
     truth = Statevector(circuit).expectation_value(energy).real
     assert pooled.data.evs == pytest.approx(truth, abs=3 * pooled.data.stds)
+
+
+def test_options_in_second_place_size_the_shots_and_leave_the_sampler_alone(backend):
+    twirling = {"num_randomizations": 30, "shots_per_randomization": 100}
+    assert rem.MitigatedEstimator(backend, {"twirling": twirling}).default_precision == 3000**-0.5
+    shared = SamplerV2(mode=backend)
+    few, many = (rem.MitigatedSampler(shared, options={"default_shots": n}) for n in (100, 9000))
+    assert (few.default_shots, many.default_shots) == (100, 9000)
+    assert rem.MitigatedSampler(shared).default_shots == 4096

@@ -1,5 +1,6 @@
 """What the job layer needs to know of any sampler. Subclasses know one kind better."""
 
+import copy
 import inspect
 from collections.abc import Sequence
 from numbers import Integral
@@ -194,3 +195,11 @@ class SamplerAdapter:
 def draw_seed(rng: np.random.Generator) -> int:
     """Aer adds to a seed for each circuit, and the sum must fit 31 bits."""
     return int(rng.integers(2**31 - 2**28))
+
+
+def copy_with_options(sampler: Any) -> Any:
+    """A copy of a sampler whose options can be changed without changing the original's."""
+    clone = copy.copy(sampler)
+    for name in vars(clone).keys() & {"options", "_options"}:
+        setattr(clone, name, copy.deepcopy(getattr(sampler, name)))
+    return clone

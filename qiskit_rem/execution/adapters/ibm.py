@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseSamplerV2
 
 from qiskit_rem._types import Floats
 from qiskit_rem.circuits.hardware_rules import unsupported_constructs
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_seed
+from qiskit_rem.execution.adapters.base import (
+    RunOptions,
+    SamplerAdapter,
+    copy_with_options,
+    draw_seed,
+)
 from qiskit_rem.execution.adapters.simulators import MaybeAerAdapter
 from qiskit_rem.outcomes.facts import option
 
@@ -117,7 +121,7 @@ class IBMAdapter(MaybeAerAdapter):
         ]
 
     def with_rep_delay(self, rep_delay: float) -> SamplerAdapter:
-        clone = self._clone()
+        clone = copy_with_options(self.sampler)
         clone.options.execution.rep_delay = rep_delay
         return IBMAdapter(clone)
 
@@ -125,7 +129,7 @@ class IBMAdapter(MaybeAerAdapter):
         if self.local:
             return self
         frozen = copy.copy(self)
-        frozen.sampler = self._clone()
+        frozen.sampler = copy_with_options(self.sampler)
         return frozen
 
     def _seed(self) -> int | None:
@@ -139,18 +143,14 @@ class IBMAdapter(MaybeAerAdapter):
             else option(self.backend, "options.seed_simulator")
         )
 
-    def _clone(self) -> Any:
-        clone = copy.copy(self.sampler)
-        _set_options(clone, copy.deepcopy(self.sampler.options))
-        return clone
-
     def reset_options(self) -> None:
-        _set_options(self.sampler, type(self.sampler.options)())
+        name = "options" if "options" in vars(self.sampler) else "_options"
+        setattr(self.sampler, name, type(self.sampler.options)())
 
     def run(self, pubs: Sequence[Any], options: RunOptions) -> Any:
         rng, sampler = self._next_stream(self._seed(), options), self.sampler
         if rng or options.randomizations or (options.own_twirl and self.twirls):
-            sampler = self._clone()
+            sampler = copy_with_options(self.sampler)
         if rng:
             sampler.options.simulator.seed_simulator = draw_seed(rng)
         if options.own_twirl and self.twirls:
@@ -163,10 +163,6 @@ class IBMAdapter(MaybeAerAdapter):
             )
         extra = {"dry_run": True} if options.dry_run else {}
         return sampler.run(pubs, shots=pubs[0].shots, **extra)
-
-
-def _set_options(sampler: BaseSamplerV2, options: object) -> None:
-    setattr(sampler, "options" if "options" in vars(sampler) else "_options", options)
 
 
 def _has_box(circuit: QuantumCircuit) -> bool:
