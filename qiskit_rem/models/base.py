@@ -252,8 +252,8 @@ class ReadoutModel(HasProvenance):
         if missing := [label for label in dict.fromkeys(labels) if label not in known]:
             raise MitigationError(
                 f"The model lacks the measured qubits {show(missing)}; it has "
-                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`, or leave "
-                f"their bits raw with `model.leave_uncorrected({show(missing)})`."
+                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`, or "
+                f"leave their bits raw with `model.leave_uncorrected({show(missing)})`."
             )
 
     def _refuse_dead(self, labels: Sequence[Label | None]) -> None:

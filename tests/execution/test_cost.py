@@ -259,4 +259,4 @@ def test_a_time_limit_holds_for_each_job_and_a_starved_calibration_is_announced(
     plan = rem.MitigatedSampler(service.sampler(max_execution_time=30), seed=1).plan(pubs)
     assert plan.calibration_executions > 40_000
     with pytest.warns(rem.MitigationWarning, match="calibration gets only"):
-        rem.MitigatedSampler(service.sampler(max_execution_time=13.5), seed=1).plan(pubs)
+        rem.MitigatedSampler(service.sampler(max_execution_time=14), seed=1).plan(pubs)

@@ -115,7 +115,7 @@ def test_ibms_sampler_on_a_fake_backend():
 @pytest.mark.parametrize(
     ("inner", "pub", "message"),
     [
-        (StatevectorEstimator(), (ghz(2), "ZZ"), "pass a sampler"),
+        (StatevectorEstimator(), (ghz(2), "ZZ"), "no readout error"),
         (ideal_sampler(), (ghz(2), "ZZZ"), "PUB 0"),
         (ideal_sampler(), (ghz(2), "ZZ", None, 0), "precision"),
         (FakeManilaV2(), (ghz(2), "ZZ"), "not an ISA circuit"),
