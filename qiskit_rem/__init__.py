@@ -43,7 +43,7 @@ from qiskit_rem.simulation.aer import aer_noise_model, readout_simulator
 from qiskit_rem.simulation.sampler import ReadoutNoiseSampler
 from qiskit_rem.storage.files import load, save
 from qiskit_rem.storage.ibm_job import DownloadedJob
-from qiskit_rem.work import configure
+from qiskit_rem.work.settings import configure
 
 __version__ = "0.1.0"
 

@@ -17,7 +17,7 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, Outcomes, read_counted, read_counts
 from qiskit_rem.outcomes.intervals import Intervals
-from qiskit_rem.work import map_tasks
+from qiskit_rem.work.tasks import map_tasks
 
 
 def bootstrap(

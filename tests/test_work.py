@@ -13,7 +13,8 @@ import pytest
 from qiskit.circuit.library import real_amplitudes
 
 import qiskit_rem as rem
-from qiskit_rem import work
+from qiskit_rem.work import tasks
+from qiskit_rem.work.settings import settings
 from tests.support import COUNTS, MODEL, ROOT, aer_sampler, misread, random_rates
 
 RATES = random_rates(70, np.random.default_rng(1)) / 2
@@ -23,7 +24,7 @@ BATCH = [misread(np.full((3000, 70), k % 2), RATES, np.random.default_rng(k)) fo
 
 @pytest.fixture(autouse=True)
 def _own_settings(monkeypatch):
-    monkeypatch.setattr(work, "_state", work._State())
+    monkeypatch.setattr(settings, "threads", None)
 
 
 def batch(**options):
@@ -37,7 +38,7 @@ def test_results_do_not_depend_on_threads_and_the_cap_holds():
     assert batch() == expected
     with ThreadPoolExecutor(4) as pool:
         assert batch(executor=pool) == expected
-    assert len(set(work.map_threads(lambda _: threading.get_ident(), range(50), ""))) == 1
+    assert len(set(tasks.map_threads(lambda _: threading.get_ident(), range(50), ""))) == 1
 
 
 def test_a_dask_cluster_gives_identical_results():
@@ -89,7 +90,7 @@ def test_ctrl_c_stops_long_work(method, title):
 import signal, numpy as np, qiskit_rem as rem
 from qiskit.primitives import BitArray
 signal.signal(signal.SIGINT, signal.default_int_handler)
-rem.work.QUIET_SECONDS = 0
+rem.work.progress.QUIET_SECONDS = 0
 shots = BitArray(np.random.default_rng(1).integers(0, 256, (10**6, 8), np.uint8), 64)
 model = rem.TensorProductModel.from_error_rates([(0.3, 0.3)] * 64)
 rem.mitigate(shots, model, method="{method}")

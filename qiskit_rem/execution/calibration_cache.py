@@ -16,7 +16,7 @@ from qiskit_rem.execution.submission import Submission, is_calibration
 from qiskit_rem.labels import Label, split_label
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.provenance import now
-from qiskit_rem.work import Deadline, Lock
+from qiskit_rem.work.waiting import Deadline, Lock
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter
 from qiskit_rem.execution.packing import JobContent
-from qiskit_rem.work import Deadline, Lock
+from qiskit_rem.work.waiting import Deadline, Lock
 
 # How often a local job that takes no timeout is asked whether it has ended.
 _POLL_SECONDS = 0.02

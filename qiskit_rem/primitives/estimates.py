@@ -25,7 +25,7 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
 from qiskit_rem.primitives.results import MitigatedEstimatorPubResult
-from qiskit_rem.work import Progress
+from qiskit_rem.work.progress import Progress
 
 
 class _Entry(NamedTuple):

@@ -21,7 +21,7 @@ from qiskit_rem.execution.submission import (
 )
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.primitives.build_result import build_result, raw_result
-from qiskit_rem.work import Deadline, Lock
+from qiskit_rem.work.waiting import Deadline, Lock
 
 # The status of several jobs is the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")

@@ -28,7 +28,7 @@ from qiskit_rem.models.provenance import is_simulator
 from qiskit_rem.models.suitability import match_twirling
 from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.options import OptionsView, SamplerOptions, chosen_options
-from qiskit_rem.work import Lock
+from qiskit_rem.work.waiting import Lock
 
 _Pub = TypeVar("_Pub")
 # Each kept calibration holds its shots in memory, and a queued one costs a request per run.

@@ -23,7 +23,7 @@ from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.registers import to_data
 from qiskit_rem.primitives.wrapper import coerce_pubs
-from qiskit_rem.work import Lock
+from qiskit_rem.work.waiting import Lock
 
 
 class _Layout(NamedTuple):

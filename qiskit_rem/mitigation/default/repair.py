@@ -14,7 +14,7 @@ from qiskit_rem.mitigation.default.strata import STRATA, invert, stratify
 from qiskit_rem.mitigation.default.terms import term_contrast
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.outcomes import bits
-from qiskit_rem.work import Progress
+from qiskit_rem.work.progress import Progress
 
 # Twins overrule the prediction where they differ from it by this many standard deviations.
 _OVERRULING_SIGMAS = 3

@@ -11,7 +11,7 @@ from qiskit_rem.mitigation.distributions.methods import run_method
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution
-from qiskit_rem.work import map_tasks
+from qiskit_rem.work.tasks import map_tasks
 
 _Item = TypeVar("_Item")
 

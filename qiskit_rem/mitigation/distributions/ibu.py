@@ -13,7 +13,7 @@ from qiskit_rem.mitigation.distributions.full_space import full_space
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
 from qiskit_rem.mitigation.distributions.reduced import neighbourhood, reduced
 from qiskit_rem.outcomes import bits
-from qiskit_rem.work import Progress
+from qiskit_rem.work.progress import Progress
 
 # Up to this width, a step on all strings is as quick as one on the observed strings.
 _FULL_BY_DEFAULT_BITS = 10

@@ -11,7 +11,7 @@ from qiskit_rem.mitigation.distributions.lookup_operator import XorMatrix
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution, iterated
 from qiskit_rem.mitigation.distributions.reduced import neighbourhood, reduced
 from qiskit_rem.outcomes.distribution import project_to_simplex
-from qiskit_rem.work import Progress
+from qiskit_rem.work.progress import Progress
 
 # Past this width, a few thousand steps on all strings take more than minutes.
 _FULL_BY_DEFAULT_BITS = 20

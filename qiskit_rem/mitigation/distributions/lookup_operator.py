@@ -17,7 +17,7 @@ from qiskit_rem.mitigation.distributions.pair_operator import Sparse, too_many_p
 from qiskit_rem.models.factors.base import COMPACT_BITS
 from qiskit_rem.models.factors.syndrome import walsh_hadamard
 from qiskit_rem.outcomes import bits
-from qiskit_rem.work import map_threads
+from qiskit_rem.work.tasks import map_threads
 
 # A table of all 2^size syndromes takes 32 MB at this size.
 TABLE_BITS = 22

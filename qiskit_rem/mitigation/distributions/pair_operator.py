@@ -10,7 +10,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_PAIRS
 from qiskit_rem.mitigation.distributions.pair_tables import Blocks, kernel_tables
 from qiskit_rem.outcomes import bits
-from qiskit_rem.work import map_threads
+from qiskit_rem.work.tasks import map_threads
 
 if TYPE_CHECKING:
     from qiskit_rem._kernels.pairs import Columns, Product

@@ -41,7 +41,7 @@ from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings
 from qiskit_rem.outcomes.estimate import Estimate
-from qiskit_rem.work import Progress
+from qiskit_rem.work.progress import Progress
 
 _Observable: TypeAlias = list[Term] | Callable[[Words], Floats]
 _Range: TypeAlias = tuple[float, float]

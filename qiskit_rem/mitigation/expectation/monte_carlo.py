@@ -17,7 +17,7 @@ from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
-from qiskit_rem.work import map_tasks
+from qiskit_rem.work.tasks import map_tasks
 
 # Gives each string's mitigated and raw value. It adds the gradient of the weights times the
 # mitigated values to the gradients, if both are given.

@@ -31,7 +31,7 @@ from qiskit_rem.models.channel import Channel, Gradients, Part
 from qiskit_rem.models.factors.base import COMPACT_BITS, from_codes
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
-from qiskit_rem.work import map_tasks
+from qiskit_rem.work.tasks import map_tasks
 
 # The frequencies of all weights multiply. Two weights of 127 bits each need about this many.
 _MOST_FREQUENCIES = 2**14
