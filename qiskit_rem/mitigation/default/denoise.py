@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_rem._types import Floats, Words
+from qiskit_rem.limits import MAX_TABLE_BITS
 from qiskit_rem.mitigation.default.dense import lost_parities, sharpened
 from qiskit_rem.mitigation.default.figures import hamming_weight, near_peaks
 from qiskit_rem.mitigation.default.flip_steps import flip_steps
@@ -23,7 +24,7 @@ from qiskit_rem.outcomes.distribution import project_to_simplex
 
 # The exact inverse is used from about one shot per possible string on, between these widths.
 _FEWEST_SHOTS_PER_STRING = 0.8
-_ALWAYS_DENSE_BITS, _MOST_DENSE_BITS = 6, 22
+_ALWAYS_DENSE_BITS = 6
 # Each round of reweighting costs a pass over the strings, and a further one rarely helps.
 _ROUNDS = 4
 # A projection that moves the probabilities by at most this share of their correction loses little.
@@ -34,9 +35,7 @@ _NO_WEIGHT = 1e-6
 
 def is_dense(problem: Problem) -> bool:
     width = problem.channel.width
-    enough_shots = (
-        width <= _MOST_DENSE_BITS and _FEWEST_SHOTS_PER_STRING * 2**width <= problem.shots
-    )
+    enough_shots = width <= MAX_TABLE_BITS and _FEWEST_SHOTS_PER_STRING * 2**width <= problem.shots
     return enough_shots or width <= _ALWAYS_DENSE_BITS
 
 

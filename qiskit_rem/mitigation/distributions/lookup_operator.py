@@ -12,15 +12,13 @@ import numpy as np
 
 from qiskit_rem._types import Array, Floats, Ints, Words
 from qiskit_rem.errors import MitigationError
-from qiskit_rem.limits import MAX_PAIRS, MAX_SUPPORT
+from qiskit_rem.limits import MAX_PAIRS, MAX_SUPPORT, MAX_TABLE_BITS
 from qiskit_rem.mitigation.distributions.pair_operator import Sparse, too_many_pairs
 from qiskit_rem.models.factors.base import COMPACT_BITS
 from qiskit_rem.models.factors.syndrome import walsh_hadamard
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work.tasks import map_threads
 
-# A table of all 2^size syndromes takes 32 MB at this size.
-TABLE_BITS = 22
 # The entries that one task looks up, which fit in a processor's cache.
 _TASK_ENTRIES = 2**18
 
@@ -44,7 +42,7 @@ class XorMatrix:
 
     def gram(self) -> "XorMatrix":
         """M^T M."""
-        if self.size <= TABLE_BITS:
+        if self.size <= MAX_TABLE_BITS:
             squared = walsh_hadamard(walsh_hadamard(self._table) ** 2)
             return self.from_vector(np.maximum(squared, 0) / 2**self.size)
         if len(self.values) ** 2 > MAX_SUPPORT:
@@ -66,7 +64,7 @@ class XorMatrix:
         return np.asarray(np.bitwise_xor.reduce(bits.unpack(words, self.size) * codes, axis=1))
 
     def at(self, keys: Array) -> Floats:
-        if self.size <= TABLE_BITS:
+        if self.size <= MAX_TABLE_BITS:
             return np.asarray(self._table[keys.view(np.int64)])
         known, values = self._sorted
         index = np.minimum(known.searchsorted(keys), len(known) - 1)

@@ -19,7 +19,7 @@ from qiskit_rem.arguments import (
 )
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, select
-from qiskit_rem.limits import MAX_VECTOR_BITS
+from qiskit_rem.limits import MAX_TABLE_BITS, MAX_VECTOR_BITS
 from qiskit_rem.mitigation.default.auto import auto, needs_inverse
 from qiskit_rem.mitigation.default.denoise import denoise
 from qiskit_rem.mitigation.default.terms import term_labels
@@ -28,7 +28,6 @@ from qiskit_rem.mitigation.distributions.ibu_loo import ibu_loo
 from qiskit_rem.mitigation.distributions.inverse import inverse
 from qiskit_rem.mitigation.distributions.least_norm import delta, least_norm
 from qiskit_rem.mitigation.distributions.least_squares import least_squares, on_all_strings
-from qiskit_rem.mitigation.distributions.lookup_operator import TABLE_BITS
 from qiskit_rem.mitigation.distributions.m3 import m3
 from qiskit_rem.mitigation.distributions.mooney import mooney
 from qiskit_rem.mitigation.distributions.perturbative import perturbative
@@ -143,7 +142,7 @@ def _uses_all_strings(method: str, channel: Channel, distance: Any) -> bool:
 def _takes_block(method: str, factor: Factor) -> bool:
     """Whether a method that works on observed strings can take this block of the model."""
     if isinstance(factor, SyndromeFactor):
-        return method not in ("least_norm", "delta", "mooney") or factor.size <= TABLE_BITS
+        return method not in ("least_norm", "delta", "mooney") or factor.size <= MAX_TABLE_BITS
     return factor.size <= COMPACT_BITS if method in ("auto", "denoise") else factor.compact
 
 

@@ -19,7 +19,7 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 
 # The index into a table of this many bits fits one byte, which makes a pass over the shots quick.
-_TABLE_BITS = 8
+_CHUNK_BITS = 8
 
 
 class Axis(NamedTuple):
@@ -153,7 +153,7 @@ def plan_terms(terms: Sequence[Term], parts: Sequence[Part]) -> Plan:
         own = [parts[k] for k in group]
         if not own:
             constant += term.coefficient
-        elif not any(map(_is_wide, own)) and (len(own) == 1 or _size(own) <= _TABLE_BITS):
+        elif not any(map(_is_wide, own)) and (len(own) == 1 or _size(own) <= _CHUNK_BITS):
             small.append((group, term))
         else:
             products.append(_split_term(term, own))
@@ -180,7 +180,7 @@ def _shared_tables(small: Sequence[tuple[list[int], Term]], parts: Sequence[Part
     shared: list[tuple[set[int], list[Term]]] = []
     for group, term in small:
         last = shared[-1][0] if shared else set()
-        room = max(_TABLE_BITS, _size(parts[k] for k in last))
+        room = max(_CHUNK_BITS, _size(parts[k] for k in last))
         if not shared or _size(parts[k] for k in last.union(group)) > room:
             shared.append((set(), []))
         shared[-1][0].update(group)
@@ -192,7 +192,7 @@ def in_chunks(parts: Iterable[Part]) -> list[list[Part]]:
     """Runs of parts that each fit one table. A larger part stands alone."""
     chunks: list[list[Part]] = []
     for part in parts:
-        if not chunks or _size([*chunks[-1], part]) > _TABLE_BITS:
+        if not chunks or _size([*chunks[-1], part]) > _CHUNK_BITS:
             chunks.append([])
         chunks[-1].append(part)
     return chunks

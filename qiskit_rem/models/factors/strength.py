@@ -7,7 +7,7 @@ from qiskit_rem._types import Floats, Ints
 _Term = tuple[tuple[int, ...], Floats]
 
 # A table on this many bits takes 8 MB.
-_TABLE_BITS = 20
+_MOST_ELIMINATED_BITS = 20
 
 
 def largest_sum(singles: Floats, pairs: Ints, pair_terms: Floats) -> float:
@@ -40,7 +40,10 @@ def largest_sum(singles: Floats, pairs: Ints, pair_terms: Floats) -> float:
 
 
 def _next_fitting(scope: tuple[int, ...], terms: list[_Term]) -> int | None:
-    return next((k for k, (own, _) in enumerate(terms) if len({*scope, *own}) <= _TABLE_BITS), None)
+    return next(
+        (k for k, (own, _) in enumerate(terms) if len({*scope, *own}) <= _MOST_ELIMINATED_BITS),
+        None,
+    )
 
 
 def _add(first: _Term, second: _Term) -> _Term:

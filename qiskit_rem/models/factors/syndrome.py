@@ -12,8 +12,6 @@ from qiskit_rem.models.factors.base import Factor, PullBack, redraw, singular_er
 from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart, multinomial_noise
 from qiskit_rem.outcomes import bits
 
-# A transform of this size takes about a second.
-_EXACT_NORM_BITS = 22
 _HADAMARD = 1.0 - 2 * (np.bitwise_count(np.arange(16)[:, None] & np.arange(16)) % 2)
 
 
@@ -105,7 +103,7 @@ class SyndromeFactor(Factor):
         return bits.weight(self.syndromes & bits.mask(positions, self.size)) & 1
 
     def norm(self) -> float:
-        if self.size <= _EXACT_NORM_BITS:
+        if self.size <= MAX_TABLE_BITS:
             return float(np.abs(self.apply(np.eye(1, 2**self.size), inverse=True)).sum())
         # The Neumann series around the likeliest syndrome bounds the norm.
         margin = 2 * float(self.weights.max()) - 1
