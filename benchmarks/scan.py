@@ -9,6 +9,7 @@ import qiskit_rem as rem
 from benchmarks.common import seconds, table
 from qiskit_rem._kernels.jit import popcount
 from qiskit_rem.mitigation.distributions.reduced import reduced
+from qiskit_rem.models.base import channel_of
 
 STRINGS = 20_000
 
@@ -29,7 +30,7 @@ def rows():
     limit = STRINGS**2 / seconds(partial(bare, column))[0]
     yield "One XOR and popcount per pair", f"{limit / 1e9:.1f}", "100%"
     model = rem.TensorProductModel.from_error_rates(rng.uniform(0.01, 0.03, (127, 2)))
-    operator = reduced(model._channel(model.qubits)).inverse
+    operator = reduced(channel_of(model, model.qubits)).inverse
     for name, ones in (("flat", 0.5), ("within a few flips of one string", 0.03)):
         bits = rng.random((STRINGS, 128)) < [*[ones] * 127, 0]
         words = np.packbits(bits, axis=1, bitorder="little").view(np.uint64)

@@ -10,7 +10,7 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.inputs import Inputs, QubitsLike, as_counts, is_one_per_item, read_inputs
 from qiskit_rem.mitigation.distributions.batch import run_batch
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
-from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.base import ReadoutModel, check_model, refuse_dead
 from qiskit_rem.outcomes.counts import (
     CountsLike,
     as_bit_array,
@@ -89,7 +89,7 @@ def mitigate(
     """
     counts = as_counts(counts, qubits)
     (model, labels), options = read_inputs(counts, model, qubits), check_method(method, options)
-    model._refuse_dead(labels)
+    refuse_dead(model, labels)
     outcomes = read_counts(counts, len(labels), shots)
     result, warnings = run_method(outcomes, model, labels, method, options)
     warn(*warnings)
@@ -153,7 +153,7 @@ def mitigate_batch(
     results: dict[int, Distribution] = {}
     for group, members in groups.items():
         suited, labels = known[group]
-        suited._refuse_dead(labels)
+        refuse_dead(suited, labels)
         batch = [read_counts(items[k], len(labels), shots) for k in members]
         found, warnings = run_batch(batch, suited, labels, method, options, executor)
         results.update(zip(members, found))

@@ -13,9 +13,10 @@ from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.inputs import Inputs, QubitsLike, as_counts, read_inputs
 from qiskit_rem.mitigation.distributions.batch import check_executor, in_pieces
 from qiskit_rem.mitigation.distributions.methods import check_method, run_method
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, refuse_dead, resample_model
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import CountsLike, Outcomes, read_counted, read_counts
+from qiskit_rem.outcomes.distribution import packed
 from qiskit_rem.outcomes.intervals import Intervals
 from qiskit_rem.work.tasks import map_tasks
 
@@ -73,7 +74,7 @@ def bootstrap(
     count, top = check_integer("resamples", resamples, 2), check_integer("top", top)
     tail = (1 - check_number("confidence", confidence, below=1)) / 2
     seeds = make_rng(seed).integers(2**63, size=count).tolist()
-    inputs.model._refuse_dead(inputs.labels)
+    refuse_dead(inputs.model, inputs.labels)
     if read_counts(counts, len(inputs.labels), shots).counts.sum() < 2:
         raise MitigationError(
             "A bootstrap needs counts of shots, at least two. For probabilities, pass `shots`."
@@ -83,10 +84,10 @@ def bootstrap(
     warn(*warnings)
 
     # An observed string whose estimate is zero still needs its upper limit.
-    positive = estimate._probabilities() > 0
+    words, values = packed(estimate)
     words, values = bits.tally(
-        np.vstack([estimate._words[positive], outcomes.words]),
-        np.append(estimate._probabilities()[positive], np.zeros(len(outcomes.words))),
+        np.vstack([words[values > 0], outcomes.words]),
+        np.append(values[values > 0], np.zeros(len(outcomes.words))),
     )
     seen = np.append(outcomes.counts, 0)[bits.find(outcomes.words, words)]
     chosen = np.lexsort([-seen, -values])[:top]
@@ -116,7 +117,10 @@ def _resample(
     for rng in map(np.random.default_rng, seeds):
         counts = rng.multinomial(round(shots), outcomes.counts / shots).astype(float)
         again = Outcomes(outcomes.words[counts > 0], counts[counts > 0], outcomes.width)
-        found = run_method(again, inputs.model._resample(rng), inputs.labels, method, options)[0]
+        found = run_method(
+            again, resample_model(inputs.model, rng), inputs.labels, method, options
+        )[0]
         # A string that is missing has index -1, and so probability zero.
-        rows.append(np.append(found._probabilities(), 0.0)[bits.find(found._words, words)])
+        strings, probabilities = packed(found)
+        rows.append(np.append(probabilities, 0.0)[bits.find(strings, words)])
     return np.array(rows)

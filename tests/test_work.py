@@ -13,7 +13,7 @@ import pytest
 from qiskit.circuit.library import real_amplitudes
 
 import qiskit_rem as rem
-from qiskit_rem.work import tasks
+from qiskit_rem.work import progress, tasks
 from qiskit_rem.work.settings import settings
 from tests.support import COUNTS, MODEL, ROOT, aer_sampler, misread, random_rates
 
@@ -74,9 +74,9 @@ def test_progress_shows_only_on_long_work_and_can_be_turned_off(monkeypatch, cap
         rem.mitigate(COUNTS, MODEL, [0, 1], method="ibu")
         return capsys.readouterr().err
 
-    monkeypatch.setattr(work, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 1e9)
     assert output() == ""
-    monkeypatch.setattr(work, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     assert "Unfolding" in output()
     rem.configure(progress=False)
     assert output() == ""

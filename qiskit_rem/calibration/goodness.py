@@ -8,9 +8,11 @@ import numpy as np
 from qiskit_rem._types import Floats
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.statistics import FALSE_ALARM, rates_differ, ratio
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, channel_of
+from qiskit_rem.models.provenance import provenance_of
 from qiskit_rem.models.truncated import TruncatedModel
 from qiskit_rem.outcomes import bits
+from qiskit_rem.outcomes.counts import read_strings
 
 # The model is simulated on four times the data's shots, within these limits of memory and time.
 _SIMULATED_BITS = 2**24
@@ -36,17 +38,17 @@ def goodness_of_fit(readings: Readings, model: ReadoutModel) -> Goodness:
     """
     shots = readings.shots
     if isinstance(model, TruncatedModel):
-        known = bits.find(model._factor.states, readings.states) >= 0
+        known = bits.find(read_strings(model.states, model.num_qubits), readings.states) >= 0
         readings = readings.select(known[readings.state])
         shots = readings.shots
     total = min(4 * shots.sum(), _SIMULATED_SHOTS, _SIMULATED_BITS / readings.width)
     state = np.repeat(np.arange(len(shots)), np.ceil(shots * total / shots.sum()).astype(np.int64))
     prepared = bits.unpack(readings.states, readings.width)[state]
     rng = np.random.default_rng(0)
-    if starts := dict(model._provenance.wrong_starts):
+    if starts := dict(provenance_of(model).wrong_starts):
         from_zero, from_one = np.transpose([starts.get(q, (0, 0))[:2] for q in model.qubits])
         prepared ^= rng.random(prepared.shape) < np.where(prepared, from_one, from_zero)
-    observed = bits.pack(model._channel(model.qubits).corrupt(prepared, rng))
+    observed = bits.pack(channel_of(model, model.qubits).corrupt(prepared, rng))
     simulated = Readings.merge(readings.states, state, observed, None, readings.width)
 
     seen, predicted = _features(readings, model.twirled), _features(simulated, model.twirled)

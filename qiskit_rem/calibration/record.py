@@ -128,34 +128,6 @@ class Calibration(HasProvenance):
         provenance = Provenance(backend_name, read_time(timestamp), job_id)
         return cls(readings, labels, "explicit", check_flag("twirled", twirled), provenance)
 
-    @classmethod
-    def _pooled(cls, parts: Sequence["Calibration"]) -> "Calibration":
-        """All their shots in one record, which is as old as the oldest."""
-        first = parts[0]
-        if len(parts) == 1:
-            return first
-        if len({(c.qubits, c.twirled, c.backend_name, c.readings) for c in parts}) > 1:
-            raise MitigationError(
-                "The result holds calibrations of different qubits or backends, or taken in "
-                "different ways. Collect each alone."
-            )
-        taken = [c._readings for c in parts]
-        offsets = np.cumsum([0, *(len(r.states) for r in taken)])
-        readings = Readings.merge(
-            np.vstack([r.states for r in taken]),
-            np.concatenate([r.state + offset for r, offset in zip(taken, offsets)]),
-            np.vstack([r.observed for r in taken]),
-            np.concatenate([r.counts for r in taken]),
-            first.num_qubits,
-        )
-        time = min((c.timestamp for c in parts if c.timestamp), default=None)
-        job_ids = ",".join(c.job_id for c in parts if c.job_id) or None
-        scheme = first.scheme if all(c.scheme == first.scheme for c in parts) else "explicit"
-        tables = [c._patterns for c in parts if c._patterns is not None]
-        provenance = Provenance(first.backend_name, time, job_ids)
-        patterns = np.sum(tables, axis=0) if tables else None
-        return cls(readings, first.qubits, scheme, first.twirled, provenance, patterns)
-
     def __setstate__(self, state: tuple[None, Mapping[str, Any]]) -> None:
         # Older pickles lack the patterns.
         for name, value in {"_patterns": None, **state[1]}.items():
@@ -262,7 +234,7 @@ class Calibration(HasProvenance):
             )
         starts = []
         if isinstance(preparation_error, str) and preparation_error == "measured":
-            starts = measured_preparation(self._split(), self._qubits)
+            starts = measured_preparation(preparation_split(self), self._qubits)
         elif (preparation := read_preparation(preparation_error, self._qubits)) is not None:
             starts = [WrongStart(*rates) for rates in preparation.tolist()]
             ceilings = wilson_interval(*self._readings.single_counts)
@@ -273,7 +245,7 @@ class Calibration(HasProvenance):
                     "so their readout is taken as perfect. Check the rates."
                 )
         provenance = replace(self._provenance, wrong_starts=tuple(zip(self._qubits, starts)))
-        return fit(self._source(twirled)._replace(provenance=provenance), **options)
+        return fit(fit_source(self, twirled)._replace(provenance=provenance), **options)
 
     def report(
         self, model: ReadoutModel | None = None, *, earlier: "Calibration | None" = None
@@ -293,92 +265,19 @@ class Calibration(HasProvenance):
         if not isinstance(earlier, Calibration | None):
             raise MitigationError(f"earlier must be a Calibration, got {type(earlier).__name__}.")
         judged = self.fit() if model is None else check_model(model)
-        split = None if self._patterns is None else self._split()
-        before = None if earlier is None else earlier._source(earlier.twirled)
-        return build_report(self._source(self._twirled), judged, before, split)
-
-    def _with_resting(self, resting: Sequence[Label]) -> "Calibration":
-        """The calibration of an experiment that leaves these qubits in 0.
-
-        Where the state of one changes another's errors, only the shots with it in 0 are kept. That
-        halves them, so it is done for the strongest few.
-        """
-        if not resting or self._twirled:
-            return self
-        at_rest, readings = {self._qubits.index(qubit) for qubit in resting}, self._readings
-        links = [{link.a, link.b} for link in find_links(readings, crosstalk=True) if link.shift]
-        disturbing = [min(pair & at_rest) for pair in links if len(pair & at_rest) == 1]
-        if not (held := list(dict.fromkeys(disturbing))[:_MOST_HELD]):
-            return self
-        kept = readings.select(bits.codes(readings.states, held)[readings.state] == 0)
-        used, state = np.unique(kept.state, return_inverse=True)
-        kept = replace(kept, states=kept.states[used], state=state)
-        whole = Calibration(
-            kept, self._qubits, self._scheme, False, self._provenance, self._patterns
-        )
-        return whole.marginal(q for bit, q in enumerate(self._qubits) if bit not in held)
-
-    def _source(self, twirled: bool) -> Source:
-        return Source(
-            self._readings, self._qubits, self._scheme, self._provenance, self._twirled, twirled
-        )
-
-    def _split(self) -> PreparationSplit:
-        if self._patterns is None or self._twirled or not self._patterns.sum(axis=2).all():
-            raise MitigationError(
-                "Measuring the preparation error needs repeated, untwirled readings of both states "
-                "of each qubit. Calibrate with readings=3."
-            )
-        return split_errors(self._patterns)
+        split = None if self._patterns is None else preparation_split(self)
+        before = None if earlier is None else fit_source(earlier, earlier.twirled)
+        return build_report(fit_source(self, self._twirled), judged, before, split)
 
     def _count_list(self) -> list[float]:
         counts = self._readings.counts
         values: list[float] = (counts if (counts % 1).any() else counts.astype(np.int64)).tolist()
         return values
 
-    def _to_json(self) -> Json:
-        return {
-            "qubits": labels_to_json(self._qubits),
-            "scheme": self._scheme,
-            "twirled": self._twirled,
-            "provenance": replace(self._provenance, masks=()).to_json(),
-            "states": bits.to_hex(self._readings.states),
-            "state": self._readings.state.tolist(),
-            "observed": bits.to_hex(self._readings.observed),
-            "counts": self._count_list(),
-            **({} if self._patterns is None else {"patterns": self._patterns.tolist()}),
-        }
-
-    @classmethod
-    def _from_json(cls, data: Json) -> "Calibration":
-        """The inverse of `_to_json`. Damaged data raises a built-in error."""
-        qubits, state = as_labels(data["qubits"]), np.array(data["state"], np.int64)
-        states, observed = (bits.from_hex(data[k], len(qubits)) for k in ("states", "observed"))
-        counts = np.array(data["counts"], float)
-        if not (
-            state.shape == counts.shape == (len(observed),)
-            and np.array_equal(np.unique(state), np.arange(len(states)))
-            and 0 < counts.min() <= counts.sum() < 2**63
-            and isinstance(data["scheme"], str)
-        ):
-            raise ValueError("the states, readings and counts do not match")
-        provenance = Provenance.from_json(data["provenance"])
-        if provenance.shots != round(counts.sum()):
-            raise ValueError("the counts do not add up to the recorded shots")
-        readings = Readings.merge(states, state, observed, counts, len(qubits))
-        patterns = np.array(data["patterns"], float) if "patterns" in data else None
-        shapes = [(len(qubits), 2, 2**k) for k in range(FEWEST_READINGS, MOST_READINGS + 1)]
-        if patterns is not None and (
-            patterns.shape not in shapes
-            or patterns.min() < 0
-            or not np.allclose(patterns.sum(axis=2), readings.single_counts[1])
-        ):
-            raise ValueError("the repeated readings do not match the first")
-        twirled = check_flag("twirled", data["twirled"])
-        return cls(readings, qubits, data["scheme"], twirled, provenance, patterns)
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibration) and self._to_json() == other._to_json()
+        return isinstance(other, Calibration) and calibration_to_json(self) == calibration_to_json(
+            other
+        )
 
     def __hash__(self) -> int:
         return hash((self._qubits, self._scheme, self.shots))
@@ -389,3 +288,127 @@ class Calibration(HasProvenance):
             f"<Calibration: qubits {show(self._qubits)}, scheme {self._scheme!r}, "
             f"{len(self._readings.states)} states, {self.shots} shots{source}>"
         )
+
+
+def pool_calibrations(parts: Sequence[Calibration]) -> Calibration:
+    """All their shots in one record, which is as old as the oldest."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    if len({(c.qubits, c.twirled, c.backend_name, c.readings) for c in parts}) > 1:
+        raise MitigationError(
+            "The result holds calibrations of different qubits or backends, or taken in "
+            "different ways. Collect each alone."
+        )
+    taken = [c._readings for c in parts]
+    offsets = np.cumsum([0, *(len(r.states) for r in taken)])
+    readings = Readings.merge(
+        np.vstack([r.states for r in taken]),
+        np.concatenate([r.state + offset for r, offset in zip(taken, offsets)]),
+        np.vstack([r.observed for r in taken]),
+        np.concatenate([r.counts for r in taken]),
+        first.num_qubits,
+    )
+    time = min((c.timestamp for c in parts if c.timestamp), default=None)
+    job_ids = ",".join(c.job_id for c in parts if c.job_id) or None
+    scheme = first.scheme if all(c.scheme == first.scheme for c in parts) else "explicit"
+    tables = [c._patterns for c in parts if c._patterns is not None]
+    provenance = Provenance(first.backend_name, time, job_ids)
+    patterns = np.sum(tables, axis=0) if tables else None
+    return Calibration(readings, first.qubits, scheme, first.twirled, provenance, patterns)
+
+
+def with_resting(calibration: Calibration, resting: Sequence[Label]) -> Calibration:
+    """The calibration of an experiment that leaves these qubits in 0.
+
+    Where the state of one changes another's errors, only the shots with it in 0 are kept. That
+    halves them, so it is done for the strongest few.
+    """
+    if not resting or calibration._twirled:
+        return calibration
+    at_rest, readings = (
+        {calibration._qubits.index(qubit) for qubit in resting},
+        calibration._readings,
+    )
+    links = [{link.a, link.b} for link in find_links(readings, crosstalk=True) if link.shift]
+    disturbing = [min(pair & at_rest) for pair in links if len(pair & at_rest) == 1]
+    if not (held := list(dict.fromkeys(disturbing))[:_MOST_HELD]):
+        return calibration
+    kept = readings.select(bits.codes(readings.states, held)[readings.state] == 0)
+    used, state = np.unique(kept.state, return_inverse=True)
+    kept = replace(kept, states=kept.states[used], state=state)
+    whole = Calibration(
+        kept,
+        calibration._qubits,
+        calibration._scheme,
+        False,
+        calibration._provenance,
+        calibration._patterns,
+    )
+    return whole.marginal(q for bit, q in enumerate(calibration._qubits) if bit not in held)
+
+
+def fit_source(calibration: Calibration, twirled: bool) -> Source:
+    return Source(
+        calibration._readings,
+        calibration._qubits,
+        calibration._scheme,
+        calibration._provenance,
+        calibration._twirled,
+        twirled,
+    )
+
+
+def preparation_split(calibration: Calibration) -> PreparationSplit:
+    if (
+        calibration._patterns is None
+        or calibration._twirled
+        or not calibration._patterns.sum(axis=2).all()
+    ):
+        raise MitigationError(
+            "Measuring the preparation error needs repeated, untwirled readings of both states "
+            "of each qubit. Calibrate with readings=3."
+        )
+    return split_errors(calibration._patterns)
+
+
+def calibration_to_json(calibration: Calibration) -> Json:
+    return {
+        "qubits": labels_to_json(calibration._qubits),
+        "scheme": calibration._scheme,
+        "twirled": calibration._twirled,
+        "provenance": replace(calibration._provenance, masks=()).to_json(),
+        "states": bits.to_hex(calibration._readings.states),
+        "state": calibration._readings.state.tolist(),
+        "observed": bits.to_hex(calibration._readings.observed),
+        "counts": calibration._count_list(),
+        **({} if calibration._patterns is None else {"patterns": calibration._patterns.tolist()}),
+    }
+
+
+def calibration_from_json(data: Json) -> Calibration:
+    """The inverse of `calibration_to_json`. Damaged data raises a built-in error."""
+    qubits, state = as_labels(data["qubits"]), np.array(data["state"], np.int64)
+    states, observed = (bits.from_hex(data[k], len(qubits)) for k in ("states", "observed"))
+    counts = np.array(data["counts"], float)
+    if not (
+        state.shape == counts.shape == (len(observed),)
+        and np.array_equal(np.unique(state), np.arange(len(states)))
+        and 0 < counts.min() <= counts.sum() < 2**63
+        and isinstance(data["scheme"], str)
+    ):
+        raise ValueError("the states, readings and counts do not match")
+    provenance = Provenance.from_json(data["provenance"])
+    if provenance.shots != round(counts.sum()):
+        raise ValueError("the counts do not add up to the recorded shots")
+    readings = Readings.merge(states, state, observed, counts, len(qubits))
+    patterns = np.array(data["patterns"], float) if "patterns" in data else None
+    shapes = [(len(qubits), 2, 2**k) for k in range(FEWEST_READINGS, MOST_READINGS + 1)]
+    if patterns is not None and (
+        patterns.shape not in shapes
+        or patterns.min() < 0
+        or not np.allclose(patterns.sum(axis=2), readings.single_counts[1])
+    ):
+        raise ValueError("the repeated readings do not match the first")
+    twirled = check_flag("twirled", data["twirled"])
+    return Calibration(readings, qubits, data["scheme"], twirled, provenance, patterns)

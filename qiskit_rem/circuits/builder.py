@@ -149,7 +149,7 @@ class CalibrationBuilder:
         Returns:
             Circuits in the backend's own gates. Run them as they are, without transpiling.
         """
-        return [pub.tagged_circuit() for pub in self._tagged_pubs(1, 1, parametrised=False)]
+        return [pub.tagged_circuit() for pub in calibration_pubs(self, 1, 1, parametrised=False)]
 
     def pubs(self, shots: int | None = None) -> list[SamplerPub]:
         """Make the calibration as parametrised PUBs, which are smaller and faster than circuits.
@@ -164,7 +164,7 @@ class CalibrationBuilder:
         Raises:
             MitigationError: The shots are fewer than the states, or too many for one job.
         """
-        pubs = self._spread(shots)
+        pubs = spread_shots(self, shots)
         if (total := sum(len(pub.values) * pub.shots for pub in pubs)) > MAX_EXECUTIONS:
             raise MitigationError(
                 f"One job is limited to {MAX_EXECUTIONS:,} executions, got {total:,}. Use fewer "
@@ -201,53 +201,6 @@ class CalibrationBuilder:
             f"<CalibrationBuilder: qubits {show(self._qubits)}, scheme {self._scheme!r}, "
             f"{len(self._states)} states>"
         )
-
-    def _spread(self, shots: int | None, twirled: bool = False) -> list[TaggedPub]:
-        """PUBs with a total of at least `shots`."""
-        count = len(self._states)
-        if shots is None:
-            shots = max(DEFAULT_SHOTS, _DEFAULT_SHOTS_PER_STATE * count)
-        per_state = -(-check_integer("shots", shots) // count)
-        if shots < count and not self._scheme.startswith("bfa"):
-            raise MitigationError(
-                f"shots is the total over all {count} states of scheme {self._scheme!r}, so it "
-                f"must be at least that; got {shots}."
-            )
-        repeats = -(-per_state // MOST_SHOTS_PER_ROW)
-        return self._tagged_pubs(repeats, -(-per_state // repeats), twirled=twirled)
-
-    def _tagged_pubs(
-        self, repeats: int, shots: int, *, parametrised: bool = True, twirled: bool = False
-    ) -> list[TaggedPub]:
-        """Every state `repeats` times, with `shots` each time. `twirled` is the sampler's doing."""
-        run = CalibrationRun(
-            self._qubits,
-            self._scheme,
-            repeats * len(self._states),
-            device_name(self._backend),
-            now().isoformat(),
-            twirled,
-            self._readings,
-            sha256(self._states.tobytes()).hexdigest()[:12],
-        )
-        flips, states = bits.unpack(self._states, len(self._qubits)), bits.to_hex(self._states)
-        pubs = []
-        for name, positions in self._kinds.items():
-            qubits = [split_label(self._qubits[position])[0] for position in positions]
-            if parametrised and all(map(self._gates.parametrised, qubits)):
-                parameters = flip_parameters(QuantumCircuit(), len(positions))
-                values = np.tile(self._gates.angles(flips[:, positions], qubits), (repeats, 1))
-                tag = Tag(0, run.rows, calibration=CalibrationTag(run, name, tuple(states)))
-                circuit = self._circuit(name, qubits, parameters, "calibration")
-                pubs.append(TaggedPub(circuit, parameters, values, shots, tag))
-                continue
-            for row in range(run.rows):
-                k = row % len(states)
-                tag = Tag(row, calibration=CalibrationTag(run, name, (states[k],)))
-                title = f"calibration_{name}_{row}"
-                circuit = self._circuit(name, qubits, flips[k, positions].tolist(), title)
-                pubs.append(TaggedPub(circuit, (), np.empty((1, 0)), shots, tag))
-        return pubs
 
     def _circuit(
         self, instruction: str, qubits: list[int], flips: Sequence[Parameter | int], name: str
@@ -299,10 +252,66 @@ class CalibrationBuilder:
         """For samplers that drop circuit metadata."""
         rows = sum(next(iter(result.pub.data.values())).size for result in results)
         repeats, extra = divmod(rows, len(self._states) * len(self._kinds))
-        pubs = self._tagged_pubs(max(repeats, 1), 1, parametrised=len(results) < rows)
+        pubs = calibration_pubs(self, max(repeats, 1), 1, parametrised=len(results) < rows)
         if extra or len(pubs) != len(results):
             raise MitigationError(
                 f"Expected the results of this builder's {len(self._states) * len(self._kinds)} "
                 f"circuits or of its PUBs, got {len(results)} results with {rows} rows in all."
             )
         return [replace(result, tag=pub.tag) for result, pub in zip(results, pubs)]
+
+
+def spread_shots(
+    builder: CalibrationBuilder, shots: int | None, twirled: bool = False
+) -> list[TaggedPub]:
+    """PUBs with a total of at least `shots`."""
+    count = len(builder._states)
+    if shots is None:
+        shots = max(DEFAULT_SHOTS, _DEFAULT_SHOTS_PER_STATE * count)
+    per_state = -(-check_integer("shots", shots) // count)
+    if shots < count and not builder._scheme.startswith("bfa"):
+        raise MitigationError(
+            f"shots is the total over all {count} states of scheme {builder._scheme!r}, so it "
+            f"must be at least that; got {shots}."
+        )
+    repeats = -(-per_state // MOST_SHOTS_PER_ROW)
+    return calibration_pubs(builder, repeats, -(-per_state // repeats), twirled=twirled)
+
+
+def calibration_pubs(
+    builder: CalibrationBuilder,
+    repeats: int,
+    shots: int,
+    *,
+    parametrised: bool = True,
+    twirled: bool = False,
+) -> list[TaggedPub]:
+    """Every state `repeats` times, with `shots` each time. `twirled` is the sampler's doing."""
+    run = CalibrationRun(
+        builder._qubits,
+        builder._scheme,
+        repeats * len(builder._states),
+        device_name(builder._backend),
+        now().isoformat(),
+        twirled,
+        builder._readings,
+        sha256(builder._states.tobytes()).hexdigest()[:12],
+    )
+    flips, states = bits.unpack(builder._states, len(builder._qubits)), bits.to_hex(builder._states)
+    pubs = []
+    for name, positions in builder._kinds.items():
+        qubits = [split_label(builder._qubits[position])[0] for position in positions]
+        if parametrised and all(map(builder._gates.parametrised, qubits)):
+            parameters = flip_parameters(QuantumCircuit(), len(positions))
+            values = np.tile(builder._gates.angles(flips[:, positions], qubits), (repeats, 1))
+            tag = Tag(0, run.rows, calibration=CalibrationTag(run, name, tuple(states)))
+            circuit = builder._circuit(name, qubits, parameters, "calibration")
+            pubs.append(TaggedPub(circuit, parameters, values, shots, tag))
+            continue
+        for row in range(run.rows):
+            k = row % len(states)
+            tag = Tag(row, calibration=CalibrationTag(run, name, (states[k],)))
+            title = f"calibration_{name}_{row}"
+            circuit = builder._circuit(name, qubits, flips[k, positions].tolist(), title)
+            pubs.append(TaggedPub(circuit, (), np.empty((1, 0)), shots, tag))
+    return pubs

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit_rem._types import Words
 from qiskit_rem.calibration.preparation import count_patterns
 from qiskit_rem.calibration.readings import Readings
-from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.record import Calibration, calibration_from_json, pool_calibrations
 from qiskit_rem.circuits.returned import TaggedResult, is_dry_run, read_results, sampler_twirled
 from qiskit_rem.circuits.tags import CalibrationRun
 from qiskit_rem.errors import MitigationError
@@ -58,7 +58,7 @@ def gather(results: Sequence[TaggedResult]) -> Calibration:
         if result.tag and result.tag.calibration:
             runs.setdefault(result.tag.calibration.run, []).append(result)
             if result.tag.earlier:
-                earlier[result.tag.calibration.run] = Calibration._from_json(result.tag.earlier)
+                earlier[result.tag.calibration.run] = calibration_from_json(result.tag.earlier)
     if not runs:
         raise MitigationError(
             "The result holds no calibration circuits. If the work was split, pass all its jobs "
@@ -67,7 +67,7 @@ def gather(results: Sequence[TaggedResult]) -> Calibration:
     found = [_gather_run(run, own) for run, own in runs.items()]
     # An earlier calibration may be here twice: in its own job, and inside the one that tops it up.
     times = {calibration.timestamp for calibration in found}
-    return Calibration._pooled([c for c in earlier.values() if c.timestamp not in times] + found)
+    return pool_calibrations([c for c in earlier.values() if c.timestamp not in times] + found)
 
 
 def _gather_run(run: CalibrationRun, results: Sequence[TaggedResult]) -> Calibration:

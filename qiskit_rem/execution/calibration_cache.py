@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.record import Calibration, with_resting
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.circuits.returned import FAILED, state_of
 from qiskit_rem.errors import MitigationError
@@ -32,7 +32,7 @@ class CalibrationSpec:
 
 def fit_model(calibration: Calibration, record: ModelRecord) -> ReadoutModel:
     """The model that `record` describes. Its preparation errors are listed by physical qubit."""
-    calibration, preparation = calibration._with_resting(record.resting), record.preparation_error
+    calibration, preparation = with_resting(calibration, record.resting), record.preparation_error
     if isinstance(preparation, list):
         given = dict(preparation)
         preparation = [given.get(split_label(label)[0], 0.0) for label in calibration.qubits]

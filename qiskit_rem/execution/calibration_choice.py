@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_rem.circuits.builder import CalibrationBuilder
+from qiskit_rem.calibration.record import calibration_to_json
+from qiskit_rem.circuits.builder import CalibrationBuilder, calibration_pubs
 from qiskit_rem.execution import shot_budget, twirling
 from qiskit_rem.execution.calibration_cache import CachedCalibration, CalibrationSpec
 from qiskit_rem.execution.cost import SECONDS_PER_JOB
@@ -101,7 +102,12 @@ class CalibrationChoice:
             return (), 0, None
         shots = max(self._shots_wanted(*pair) for pair in pairs)
         earlier, *others = {self._covering(*pair) for pair in pairs}
-        if earlier and not others and earlier.finished and portable(earlier.finished._to_json()):
+        if (
+            earlier
+            and not others
+            and earlier.finished
+            and portable(calibration_to_json(earlier.finished))
+        ):
             return earlier.spec.qubits, shots - earlier.spec.shots, earlier
         labels = (
             q for pair in pairs for q in twirling.qubits_to_calibrate(*pair, self._work.adapter)
@@ -139,14 +145,15 @@ class CalibrationChoice:
             num_masks=states,
             readings=self._work.settings.readings,
         )
-        pubs = builder._tagged_pubs(repeats, size.shots, twirled=self._work.samplers_twirl)
+        pubs = calibration_pubs(builder, repeats, size.shots, twirled=self._work.samplers_twirl)
         shots = states * repeats * size.shots
         masks = (
             states * repeats * (size.randomizations or 1) if self._work.samplers_twirl else states
         )
         if earlier is not None:
             pubs[0] = replace(
-                pubs[0], tag=replace(pubs[0].tag, earlier=earlier.calibration()._to_json())
+                pubs[0],
+                tag=replace(pubs[0].tag, earlier=calibration_to_json(earlier.calibration())),
             )
             shots, masks = shots + earlier.spec.shots, max(masks, earlier.spec.masks)
         settings = self._work.adapter.noise_settings()

@@ -10,7 +10,8 @@ from qiskit_rem.execution.layout import ExperimentSetup
 from qiskit_rem.execution.manifest import ModelRecord
 from qiskit_rem.execution.request import Work
 from qiskit_rem.labels import Label
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, model_to_json, require_qubits
+from qiskit_rem.models.provenance import provenance_of
 
 # The most JSON, in bytes, of a model or an earlier calibration that travels with a job.
 _LARGEST_PORTABLE = 500_000
@@ -46,7 +47,7 @@ def model_record(
             return record
         source = source.model(record)
     else:
-        record = replace(record, masks=source._provenance.num_masks)
+        record = replace(record, masks=provenance_of(source).num_masks)
     used = {label for item in items if item.model == number for label in item.experiment.measured}
     model = portable(_marginal_json(source, used))
     return replace(record, model=model, too_large=model is None)
@@ -57,6 +58,9 @@ def portable(data: Json) -> Json | None:
 
 
 def _marginal_json(model: ReadoutModel, qubits: Collection[Label]) -> Json:
-    model._require(qubits)
+    require_qubits(model, qubits)
     marginal = model.marginal([label for label in model.qubits if label in qubits])
-    return {**marginal._to_json(), "provenance": replace(model._provenance, masks=()).to_json()}
+    return {
+        **model_to_json(marginal),
+        "provenance": replace(provenance_of(model), masks=()).to_json(),
+    }

@@ -24,7 +24,7 @@ from qiskit_rem.execution.preflight import check_work, cost_warnings, work_warni
 from qiskit_rem.execution.request import Request, Work
 from qiskit_rem.execution.settings import Settings
 from qiskit_rem.labels import Label
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, require_qubits
 from qiskit_rem.models.provenance import now
 from qiskit_rem.models.suitability import match_twirling
 
@@ -120,7 +120,7 @@ class JobPlanner:
             )
             twirled = twirl is not Twirl.NONE
             if model is not None and twirled not in forms:
-                model._require(experiment.measured)
+                require_qubits(model, experiment.measured)
                 forms[twirled] = match_twirling(model, twirled, reason)
             self._request.check(experiment, forms.get(twirled))
             twirls.append(twirl)

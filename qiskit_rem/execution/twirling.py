@@ -16,6 +16,7 @@ from qiskit_rem.execution.shot_budget import fewest_masks, masks_wanted, power_o
 from qiskit_rem.labels import Label, moments_of, rounds, split_label
 from qiskit_rem.limits import MAX_BROADCASTS, MAX_INSTRUCTIONS
 from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.provenance import provenance_of
 
 # A simulator runs the circuit anew for every mask. Up to this many numbers in its state, that
 # costs less than setting up the job.
@@ -76,8 +77,8 @@ def qubits_to_calibrate(
 
 def averaged_qubits(model: ReadoutModel, experiment: Experiment) -> list[Label]:
     """The qubits over whose states a given model averages."""
-    if model.twirled and model._provenance.masks:
-        return [label for label, _ in model._provenance.masks]
+    if model.twirled and provenance_of(model).masks:
+        return [label for label, _ in provenance_of(model).masks]
     own = {*experiment.measured, *experiment.active}
     return [label for cluster in model.clusters if own & set(cluster) for label in cluster]
 

@@ -40,11 +40,12 @@ class FixedWeight:
         object.__setattr__(self, "weight", check_integer("weight", weight, 0))
         object.__setattr__(self, "bits", None if bits is None else _distinct_bits(bits))
         if self.bits is not None:
-            self._check_fits(len(self.bits))
+            _check_fits(self.weight, len(self.bits))
 
-    def _check_fits(self, count: int) -> None:
-        if self.weight > count:
-            raise MitigationError(f"{count} bits cannot have the weight {self.weight}.")
+
+def _check_fits(weight: int, count: int) -> None:
+    if weight > count:
+        raise MitigationError(f"{count} bits cannot have the weight {weight}.")
 
 
 SectorLike: TypeAlias = FixedWeight | ObservableLike | Sequence[FixedWeight | ObservableLike] | None
@@ -102,7 +103,7 @@ def read_sector(postselect: SectorLike, outcomes: Outcomes) -> Sector | None:
     for condition in conditions:
         if isinstance(condition, FixedWeight):
             weights.append(Weight(read_bits(condition.bits, outcomes.width)))
-            condition._check_fits(len(weights[-1].bits))
+            _check_fits(condition.weight, len(weights[-1].bits))
             targets.append(condition.weight)
         else:
             projector = multiply(projector, _read_projector(condition, outcomes))

@@ -88,7 +88,7 @@ class ReadoutModel(HasProvenance):
     @property
     def error_rates(self) -> Floats:
         """Shape (n, 2): P(read 1 given 0) and P(read 0 given 1) for each of ``qubits``."""
-        return self._channel(self._qubits).rates.copy()
+        return channel_of(self, self._qubits).rates.copy()
 
     @property
     def dead_qubits(self) -> tuple[Label, ...]:
@@ -136,7 +136,7 @@ class ReadoutModel(HasProvenance):
             MitigationError: A qubit is repeated, or the model lacks it.
         """
         labels = as_labels(qubits)
-        blocks = [(part.bits, part.factor) for part in self._channel(labels).parts]
+        blocks = [(part.bits, part.factor) for part in channel_of(self, labels).parts]
         return type(self)(labels, blocks, self._twirled, self._provenance)
 
     def leave_uncorrected(self, qubits: Iterable[Label]) -> "ReadoutModel":
@@ -155,7 +155,7 @@ class ReadoutModel(HasProvenance):
         """
         raw = as_labels(qubits)
         labels = tuple(dict.fromkeys((*self._qubits, *raw)))
-        channel = self._channel(tuple(None if label in raw else label for label in labels))
+        channel = channel_of(self, tuple(None if label in raw else label for label in labels))
         perfect = self._blocks[0][1].perfect()
         blocks = [(p.bits, perfect if p.source is None else p.factor) for p in channel.parts]
         return self._type_with_blocks()(labels, blocks, self._twirled, self._provenance)
@@ -211,9 +211,9 @@ class ReadoutModel(HasProvenance):
         """
         # Other kinds of measurement have no place in the map.
         qubits = [label for label in self._qubits if isinstance(label, int)]
-        self._refuse_dead(qubits)
+        refuse_dead(self, qubits)
         return lindblad_map(
-            self.marginal(qubits).twirl()._channel(tuple(qubits)), qubits, num_qubits
+            channel_of(self.marginal(qubits).twirl(), tuple(qubits)), qubits, num_qubits
         )
 
     def _type_with_blocks(self) -> type["ReadoutModel"]:
@@ -222,71 +222,11 @@ class ReadoutModel(HasProvenance):
     def _twirled_type(self) -> type["ReadoutModel"]:
         return type(self)
 
-    def _channel(self, labels: tuple[Label | None, ...]) -> Channel:
-        """The noise on outcomes whose bit i was read from `labels[i]`."""
-        key = labels, moments_of(labels)
-        if (channel := self._channels.get(key)) is not None:
-            return channel
-        self._require(labels)
-        parts = [perfect_part(bit) for bit, label in enumerate(labels) if label is None]
-        # Readings at different times have independent errors.
-        for group in rounds(labels):
-            bit_of = {labels[bit]: bit for bit in group}
-            for source, (positions, factor) in enumerate(self._blocks):
-                found = sorted(
-                    (bit_of[self._qubits[position]], local)
-                    for local, position in enumerate(positions)
-                    if self._qubits[position] in bit_of
-                )
-                if found:
-                    marginal, pull_back = factor.marginal([local for _, local in found])
-                    parts.append(Part(tuple(bit for bit, _ in found), marginal, source, pull_back))
-        if len(self._channels) >= _CACHED_CHANNELS:
-            self._channels = {}
-        parts.sort(key=lambda part: part.bits)
-        channel = self._channels[key] = Channel(tuple(parts), len(labels), self._uncertainty)
-        return channel
-
-    def _require(self, labels: Iterable[Label | None]) -> None:
-        known = {None, *self._qubits}
-        if missing := [label for label in dict.fromkeys(labels) if label not in known]:
-            raise MitigationError(
-                f"The model lacks the measured qubits {show(missing)}; it has "
-                f"{show(self._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`, or "
-                f"leave their bits raw with `model.leave_uncorrected({show(missing)})`."
-            )
-
-    def _refuse_dead(self, labels: Sequence[Label | None]) -> None:
-        if dead := [label for label in self.dead_qubits if label in labels]:
-            raise MitigationError(
-                f"Qubits {show(dead)} are dead: they read alike whether prepared in 0 or 1, so "
-                "their errors cannot be inverted. Measure other qubits, or leave those bits raw "
-                f"with `model.leave_uncorrected({show(dead)})`."
-            )
-
-    def _without_dead(self, labels: Sequence[Label | None]) -> tuple[Label | None, ...]:
-        """The labels with None for dead qubits, which leaves those bits raw."""
-        return timed((None if q in self.dead_qubits else q for q in labels), moments_of(labels))
-
-    def _resample(self: _Model, rng: np.random.Generator) -> _Model:
-        """The model as another calibration of the same size might have given it."""
-        blocks = zip((at for at, _ in self._blocks), self._uncertainty.resample(rng))
-        return type(self)(self._qubits, blocks, self._twirled, self._provenance)
-
-    def _to_json(self) -> Json:
-        return {
-            "kind": self._KIND,
-            "qubits": labels_to_json(self._qubits),
-            "twirled": self._twirled,
-            "provenance": self._provenance.to_json(),
-            "blocks": [{"bits": list(bits), **factor.to_json()} for bits, factor in self._blocks],
-        }
-
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._qubits, self._blocks, self._twirled, self._provenance)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ReadoutModel) and self._to_json() == other._to_json()
+        return isinstance(other, ReadoutModel) and model_to_json(self) == model_to_json(other)
 
     def __hash__(self) -> int:
         return hash((self._KIND, self._qubits, self._twirled))
@@ -327,3 +267,74 @@ def check_model(model: object) -> ReadoutModel:
         advice = " Call its `fit()` first." if hasattr(model, "fit") else ""
         raise MitigationError(f"Expected a ReadoutModel, got {type(model).__name__}.{advice}")
     return model
+
+
+def channel_of(model: ReadoutModel, labels: tuple[Label | None, ...]) -> Channel:
+    """The noise on outcomes whose bit i was read from `labels[i]`."""
+    key = labels, moments_of(labels)
+    if (channel := model._channels.get(key)) is not None:
+        return channel
+    require_qubits(model, labels)
+    parts = [perfect_part(bit) for bit, label in enumerate(labels) if label is None]
+    # Readings at different times have independent errors.
+    for group in rounds(labels):
+        bit_of = {labels[bit]: bit for bit in group}
+        for source, (positions, factor) in enumerate(model._blocks):
+            found = sorted(
+                (bit_of[model._qubits[position]], local)
+                for local, position in enumerate(positions)
+                if model._qubits[position] in bit_of
+            )
+            if found:
+                marginal, pull_back = factor.marginal([local for _, local in found])
+                parts.append(Part(tuple(bit for bit, _ in found), marginal, source, pull_back))
+    if len(model._channels) >= _CACHED_CHANNELS:
+        model._channels = {}
+    parts.sort(key=lambda part: part.bits)
+    channel = model._channels[key] = Channel(tuple(parts), len(labels), model._uncertainty)
+    return channel
+
+
+def live_channel(model: ReadoutModel, labels: Sequence[Label | None]) -> Channel:
+    """As `channel_of`, but the bits of dead qubits are left as they are."""
+    return channel_of(model, without_dead(model, labels))
+
+
+def require_qubits(model: ReadoutModel, labels: Iterable[Label | None]) -> None:
+    known = {None, *model._qubits}
+    if missing := [label for label in dict.fromkeys(labels) if label not in known]:
+        raise MitigationError(
+            f"The model lacks the measured qubits {show(missing)}; it has "
+            f"{show(model._qubits)}. Calibrate them, with `calibrate(sampler, circuit)`, or "
+            f"leave their bits raw with `model.leave_uncorrected({show(missing)})`."
+        )
+
+
+def refuse_dead(model: ReadoutModel, labels: Sequence[Label | None]) -> None:
+    if dead := [label for label in model.dead_qubits if label in labels]:
+        raise MitigationError(
+            f"Qubits {show(dead)} are dead: they read alike whether prepared in 0 or 1, so "
+            "their errors cannot be inverted. Measure other qubits, or leave those bits raw "
+            f"with `model.leave_uncorrected({show(dead)})`."
+        )
+
+
+def without_dead(model: ReadoutModel, labels: Sequence[Label | None]) -> tuple[Label | None, ...]:
+    """The labels with None for dead qubits, which leaves those bits raw."""
+    return timed((None if q in model.dead_qubits else q for q in labels), moments_of(labels))
+
+
+def resample_model(model: _Model, rng: np.random.Generator) -> _Model:
+    """The model as another calibration of the same size might have given it."""
+    blocks = zip((at for at, _ in model._blocks), model._uncertainty.resample(rng))
+    return type(model)(model._qubits, blocks, model._twirled, model._provenance)
+
+
+def model_to_json(model: ReadoutModel) -> Json:
+    return {
+        "kind": model._KIND,
+        "qubits": labels_to_json(model._qubits),
+        "twirled": model._twirled,
+        "provenance": model._provenance.to_json(),
+        "blocks": [{"bits": list(bits), **factor.to_json()} for bits, factor in model._blocks],
+    }

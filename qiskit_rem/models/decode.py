@@ -19,8 +19,11 @@ from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.models.truncated import TruncatedModel
 
 _MODELS: dict[str, type[ReadoutModel]] = {
-    kind._KIND: kind
-    for kind in (TensorProductModel, ClusterModel, FullModel, CTMPModel, TruncatedModel)
+    "tpn": TensorProductModel,
+    "clusters": ClusterModel,
+    "full": FullModel,
+    "ctmp": CTMPModel,
+    "truncated": TruncatedModel,
 }
 _FACTORS: dict[str, Callable[[Json, int], Factor]] = {
     "dense": DenseFactor.from_json,
@@ -38,7 +41,7 @@ def matrix_bytes(data: Json) -> int:
 
 
 def model_from_json(data: Json) -> ReadoutModel:
-    """The inverse of `ReadoutModel._to_json`. Damaged data raises a built-in error."""
+    """The inverse of `model_to_json`. Damaged data raises a built-in error."""
     kind = check_choice("kind of model", data["kind"], _MODELS)
     qubits, twirled = as_labels(data["qubits"]), check_flag("twirled", data["twirled"])
     groups = [

@@ -136,3 +136,7 @@ class HasProvenance:
     def shots(self) -> int | None:
         """The calibration's shots over all prepared states, if known."""
         return self._provenance.shots
+
+
+def provenance_of(owner: HasProvenance) -> Provenance:
+    return owner._provenance

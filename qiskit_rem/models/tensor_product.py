@@ -51,7 +51,9 @@ class TensorProductModel(ReadoutModel):
             k: read_matrix(m, f"Matrix {k}", 1) for k, m in enumerate(given) if m is not None
         }
         labels = default_qubits(qubits, len(given))
-        return cls._build(as_labels([labels[k] for k in checked]), checked.values(), Provenance())
+        return model_from_qubit_matrices(
+            as_labels([labels[k] for k in checked]), checked.values(), Provenance()
+        )
 
     @classmethod
     def from_error_rates(
@@ -100,7 +102,7 @@ class TensorProductModel(ReadoutModel):
             MitigationError: No rate is reported for one of the qubits.
         """
         if hasattr(backend, "qubit_property") and not isinstance(backend, BackendV2):
-            return cls._from_properties(backend.to_dict(), qubits)
+            return model_from_properties(backend.to_dict(), qubits)
         if not isinstance(backend, BackendV2):
             raise MitigationError(f"Expected a BackendV2, got {type(backend).__name__}.")
         properties = backend.properties() if hasattr(backend, "properties") else None
@@ -109,45 +111,7 @@ class TensorProductModel(ReadoutModel):
             rates |= rates_in_properties(properties.to_dict(), both_only=True)  # type: ignore[union-attr]
         # A simulator's snapshot does not age.
         time = now() if is_simulator(backend) else getattr(properties, "last_update_date", None)
-        return cls._from_rates(rates, qubits, Provenance(device_name(backend), read_time(time)))
-
-    @classmethod
-    def _from_properties(
-        cls, properties: Json, qubits: Iterable[Label] | None = None
-    ) -> "TensorProductModel":
-        origin = Provenance(
-            properties["backend_name"], read_time(properties.get("last_update_date"))
-        )
-        return cls._from_rates(rates_in_properties(properties), qubits, origin)
-
-    @classmethod
-    def _from_rates(
-        cls, rates: Rates, qubits: Iterable[Label] | None, origin: Provenance
-    ) -> "TensorProductModel":
-        if not rates:
-            raise MitigationError(
-                f"Backend {origin.backend_name!r} reports no readout errors. Use `calibrate`."
-            )
-        labels = as_labels(list(rates) if qubits is None else qubits)
-        if missing := [label for label in labels if label not in rates]:
-            raise MitigationError(
-                f"Backend {origin.backend_name!r} reports no readout error for qubits "
-                f"{show(missing)}. Leave them out, or use `calibrate`."
-            )
-        matrices = [read_matrix(rate_matrix(*rates[q]), f"Qubit {q}") for q in labels]
-        return cls._build(labels, matrices, origin)
-
-    @classmethod
-    def _build(
-        cls,
-        qubits: tuple[Label, ...],
-        matrices: Iterable[Floats],
-        provenance: Provenance,
-        shots_per_state: float | None = None,
-    ) -> "TensorProductModel":
-        shots = None if shots_per_state is None else np.full(2, float(shots_per_state))
-        blocks = [((k,), DenseFactor(matrix, shots)) for k, matrix in enumerate(matrices)]
-        return cls(qubits, blocks, False, provenance)
+        return _from_reported(rates, qubits, Provenance(device_name(backend), read_time(time)))
 
     @property
     def matrices(self) -> Floats:
@@ -157,3 +121,38 @@ class TensorProductModel(ReadoutModel):
 
 def rate_matrix(one_given_zero: float, zero_given_one: float) -> Floats:
     return np.array([[1 - one_given_zero, zero_given_one], [one_given_zero, 1 - zero_given_one]])
+
+
+def model_from_properties(
+    properties: Json, qubits: Iterable[Label] | None = None
+) -> TensorProductModel:
+    origin = Provenance(properties["backend_name"], read_time(properties.get("last_update_date")))
+    return _from_reported(rates_in_properties(properties), qubits, origin)
+
+
+def _from_reported(
+    rates: Rates, qubits: Iterable[Label] | None, origin: Provenance
+) -> TensorProductModel:
+    if not rates:
+        raise MitigationError(
+            f"Backend {origin.backend_name!r} reports no readout errors. Use `calibrate`."
+        )
+    labels = as_labels(list(rates) if qubits is None else qubits)
+    if missing := [label for label in labels if label not in rates]:
+        raise MitigationError(
+            f"Backend {origin.backend_name!r} reports no readout error for qubits "
+            f"{show(missing)}. Leave them out, or use `calibrate`."
+        )
+    matrices = [read_matrix(rate_matrix(*rates[q]), f"Qubit {q}") for q in labels]
+    return model_from_qubit_matrices(labels, matrices, origin)
+
+
+def model_from_qubit_matrices(
+    qubits: tuple[Label, ...],
+    matrices: Iterable[Floats],
+    provenance: Provenance,
+    shots_per_state: float | None = None,
+) -> TensorProductModel:
+    shots = None if shots_per_state is None else np.full(2, float(shots_per_state))
+    blocks = [((k,), DenseFactor(matrix, shots)) for k, matrix in enumerate(matrices)]
+    return TensorProductModel(qubits, blocks, False, provenance)

@@ -182,11 +182,6 @@ class Distribution(LazyDict):
             np.add.at(whole, np.searchsorted(edges[:-1], points, side="right"), 1)
         return whole
 
-    def _sample(self, rng: np.random.Generator) -> Words:
-        """The unbiased counts as shuffled shots."""
-        index = np.repeat(np.arange(len(self._words)), self._round(self._shots, rng))
-        return np.take(self._words, rng.permutation(index), axis=0)
-
     def _as_dict(self, values: Floats | Ints) -> dict[str, Any]:
         keep = np.abs(values) > NEGLIGIBLE
         return dict(zip(bits.to_strings(self._words[keep], self._num_bits), values[keep].tolist()))
@@ -200,3 +195,16 @@ class Distribution(LazyDict):
             f"<Distribution of {self._num_bits} bits, {self._shots} shots, by {self._method}: "
             f"{{{', '.join(shown)}{more}}}>"
         )
+
+
+def shuffled_shots(distribution: Distribution, rng: np.random.Generator) -> Words:
+    """The unbiased counts as shuffled shots."""
+    index = np.repeat(
+        np.arange(len(distribution._words)), distribution._round(distribution._shots, rng)
+    )
+    return np.take(distribution._words, rng.permutation(index), axis=0)
+
+
+def packed(distribution: Distribution) -> tuple[Words, Floats]:
+    """The strings and their probabilities as arrays. Some probabilities may be zero."""
+    return distribution._words, distribution._probabilities()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from qiskit_rem._types import Floats
-from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.record import Calibration, fit_source
 from qiskit_rem.calibration.report import measured_rates
 from qiskit_rem.models.base import check_model
 
@@ -34,5 +34,5 @@ def set_ticks(axis: Any, labels: Sequence[object], **style: Any) -> None:
 def rates_of(source: Any) -> tuple[Floats, Floats | None]:
     """The error rates of a calibration or a model, and for a calibration their intervals."""
     if isinstance(source, Calibration):
-        return measured_rates(source._source(source.twirled))
+        return measured_rates(fit_source(source, source.twirled))
     return check_model(source).error_rates, None

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qiskit_rem.calibration.correlations import error_correlations
-from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.record import Calibration, fit_source, preparation_split
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.factors.dense import read_matrix
@@ -49,7 +49,7 @@ def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = 
             at, rates[:, state], bars, fmt="os"[state], ms=3 if many else 5, lw=1, label=name
         )
     if isinstance(source, Calibration) and source.readings > 1:
-        split, at = source._split(), np.arange(len(rates), dtype=float)
+        split, at = preparation_split(source), np.arange(len(rates), dtype=float)
         for state in (0, 1):
             style: dict[str, Any] = {
                 "marker": "os"[state],
@@ -124,7 +124,7 @@ def plot_correlations(calibration: Calibration, *, ax: "Axes | None" = None) -> 
     """
     if not isinstance(calibration, Calibration):
         raise MitigationError(f"Expected a Calibration, got {type(calibration).__name__}.")
-    matrix = error_correlations(calibration._readings)
+    matrix = error_correlations(fit_source(calibration, calibration.twirled).readings)
     np.fill_diagonal(matrix, 0)
     # A floor on the scale keeps sampling noise pale.
     limit = max(float(np.abs(matrix).max()), 0.1)

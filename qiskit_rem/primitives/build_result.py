@@ -17,10 +17,11 @@ from qiskit_rem.execution.manifest import JobManifest
 from qiskit_rem.execution.settings import DEFAULT_REUSE_SECONDS
 from qiskit_rem.labels import show
 from qiskit_rem.mitigation.distributions.batch import run_batch
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, without_dead
 from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, provenance_warnings
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
+from qiskit_rem.outcomes.distribution import shuffled_shots
 from qiskit_rem.outcomes.facts import FACTS_KEY, Facts
 from qiskit_rem.outcomes.marked import MarkedPubResult
 from qiskit_rem.outcomes.registers import to_data
@@ -113,9 +114,9 @@ def _mitigate_pub(
     record, labels = data.record, data.record.qubits
     batch = [Outcomes(*bits.tally(point), len(labels)) for point in data.shots]
     distributions, warnings = run_batch(
-        batch, model, model._without_dead(labels), manifest.method, manifest.options, executor
+        batch, model, without_dead(model, labels), manifest.method, manifest.options, executor
     )
-    shots = np.array([distribution._sample(rng) for distribution in distributions])
+    shots = np.array([shuffled_shots(distribution, rng) for distribution in distributions])
     facts = Facts(True, record.twirled, labels)
     mitigated = to_data(record.registers, record.shape, shots, facts)
     raw = to_data(record.registers, record.shape, data.shots, Facts(False, record.twirled, labels))

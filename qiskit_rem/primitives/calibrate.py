@@ -17,6 +17,7 @@ from qiskit_rem.circuits.builder import (
     cannot_measure_twice,
     check_readings,
     measured_qubits,
+    spread_shots,
 )
 from qiskit_rem.circuits.collect import gather
 from qiskit_rem.errors import MitigationError, warn
@@ -124,7 +125,7 @@ def _plan(
     builder: CalibrationBuilder, shots: int | None, adapter: SamplerAdapter, own_twirl: bool
 ) -> list[JobContent]:
     adapter.check([], dry_run=False)
-    pubs = builder._spread(shots, twirled=adapter.twirls and not own_twirl)
+    pubs = spread_shots(builder, shots, twirled=adapter.twirls and not own_twirl)
     rows, each = sum(len(pub.values) for pub in pubs), pubs[0].shots
     # The sampler's twirls are shared out over the rows, so that they add no shots.
     wanted = adapter.wanted_randomizations(rows * each, own_twirl)

@@ -20,7 +20,7 @@ from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
 from qiskit_rem.mitigation.expectation.scatter import Shots
 from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import Term
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, live_channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
@@ -124,7 +124,7 @@ def _metadata(
     for record in (data.record for data in bases):
         if record.branches:
             model = models[record.model]
-            parts = model._channel(model._without_dead(record.branches.qubits)).parts
+            parts = live_channel(model, record.branches.qubits).parts
             metadata["branch_overhead"] = math.prod(part.factor.norm() for part in parts) ** 2
     return metadata
 
@@ -137,7 +137,7 @@ class _Basis:
     ) -> None:
         assert data.record.basis is not None
         self.record, self._data, self._model = data.record.basis, data, model
-        self.channel = model._channel(model._without_dead(self._labels()))
+        self.channel = live_channel(model, self._labels())
         self.strings = min(data.shots.shape[1], 2**self.channel.width)  # at most, in one point
         self._design, self._sampling = mask_design(data, masks), sampling
         self._latest: tuple[int, Shots] | None = None

@@ -29,7 +29,7 @@ from qiskit_rem.execution.shot_budget import pooling_factor
 from qiskit_rem.mitigation.expectation.estimate import check_complete
 from qiskit_rem.mitigation.expectation.per_shot import check_terms
 from qiskit_rem.mitigation.observables import Term
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, live_channel
 from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.primitives.bases import Basis, measurement_bases, summary
 from qiskit_rem.primitives.job import MitigatedJob
@@ -274,6 +274,6 @@ def _terms(experiment: Experiment) -> list[Term]:
 
 def _check(experiment: Experiment, model: ReadoutModel | None) -> None:
     if model is not None:
-        channel = model._channel(model._without_dead(experiment.labels))
+        channel = live_channel(model, experiment.labels)
         check_complete(channel)
         check_terms(_terms(experiment), channel.parts)

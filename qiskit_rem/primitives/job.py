@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
@@ -111,10 +112,6 @@ class MitigatedJob(BasePrimitiveJob):
                 raise
             calibration.wait(deadline)
 
-    def _model(self, number: int) -> ReadoutModel:
-        source, record = self._sources[number], self._manifest.models[number]
-        return source.model(record) if isinstance(source, CachedCalibration) else source
-
     def _mitigate(self) -> PrimitiveResult:
         for calibration in self._calibrations():
             if calibration.replacement_id and calibration.failed_id in self._calibration_ids():
@@ -125,7 +122,9 @@ class MitigatedJob(BasePrimitiveJob):
         try:
             spent = sum(executions for _, executions in self._replacements)
             results = self._submission.results_read()
-            return build_result(self._manifest, results, self._model, self._executor, spent)
+            return build_result(
+                self._manifest, results, partial(own_model, self), self._executor, spent
+            )
         except MitigationWarning:
             raise
         except Exception as error:
@@ -266,3 +265,8 @@ def _known_ended(job: Any) -> bool:
         return has_ended(job)
     except Exception:
         return False
+
+
+def own_model(job: MitigatedJob, number: int) -> ReadoutModel:
+    source, record = job._sources[number], job._manifest.models[number]
+    return source.model(record) if isinstance(source, CachedCalibration) else source

@@ -204,3 +204,9 @@ class MitigatedEstimatorPubResult(PubResult):
     def qubits(self) -> tuple[Label, ...]:
         """The qubits whose readings were corrected, over all measurement bases."""
         return self._qubits
+
+
+def parts_of(pub: MitigatedPubResult) -> tuple[object, ...]:
+    """The arguments that build it again."""
+    parts = pub.data, pub.metadata, pub.raw, pub._distributions, pub.model, pub.qubits
+    return parts if (design := pub._mask_design()) is None else (*parts, design)

@@ -33,7 +33,7 @@ from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRe
 from qiskit_rem.inputs import check_same_qubits
 from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.distributions.batch import check_executor
-from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.base import ReadoutModel, check_model, require_qubits
 from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.models.provenance import read_time
 from qiskit_rem.models.suitability import (
@@ -45,7 +45,7 @@ from qiskit_rem.models.suitability import (
 )
 from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
-from qiskit_rem.primitives.job import MitigatedJob
+from qiskit_rem.primitives.job import MitigatedJob, own_model
 from qiskit_rem.primitives.sampler import portable_options
 from qiskit_rem.wire.arrays import Unpacker
 
@@ -135,13 +135,13 @@ def mitigate_result(
             reason = "nothing shows that these were (pass twirled=True if they were)"
             return match_twirling(model, record.twirled, reason)
         if isinstance(result, MitigatedJob):
-            return result._model(number)
-        return _own_model(record, results, others)
+            return own_model(result, number)
+        return _travelling_model(record, results, others)
 
     if model is not None and not any(
         _covers(model, manifest, k) for k in range(len(manifest.models))
     ):
-        model._require(qubit for record in manifest.experiments for qubit in record.qubits)
+        require_qubits(model, [qubit for record in manifest.experiments for qubit in record.qubits])
     return build_result(manifest, results, find_model, executor)
 
 
@@ -307,7 +307,7 @@ def _plain_record(
     return replace(experiment.record(twirl, number), shots_per_randomization=each)
 
 
-def _own_model(
+def _travelling_model(
     record: ModelRecord, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
 ) -> ReadoutModel:
     if record.model:

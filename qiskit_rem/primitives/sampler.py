@@ -22,7 +22,7 @@ from qiskit_rem.labels import check_width
 from qiskit_rem.mitigation.distributions.batch import check_executor
 from qiskit_rem.mitigation.distributions.methods import OPTION_NAMES, check_feasible, check_method
 from qiskit_rem.mitigation.observables import read_terms, real_number
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, live_channel
 from qiskit_rem.models.channel import Channel, perfect_part
 from qiskit_rem.outcomes.counts import read_weights
 from qiskit_rem.primitives.job import MitigatedJob
@@ -167,7 +167,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         if model is None:
             channel = Channel(tuple(map(perfect_part, range(width))), width)
         else:
-            channel = model._channel(model._without_dead(experiment.measured))
+            channel = live_channel(model, experiment.measured)
         check_feasible(self._method, channel, self._method_options)
         for label in self._method_options.get("observables", ()):
             read_terms(label, len(experiment.labels))

@@ -18,7 +18,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.execution.adapters.base import RunOptions
 from qiskit_rem.execution.adapters.choose import adapter_for
 from qiskit_rem.labels import select, show
-from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.base import ReadoutModel, channel_of, check_model
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.registers import to_data
@@ -105,7 +105,7 @@ class ReadoutNoiseSampler(BaseSamplerV2):
         registers = read_registers(pub.circuit, measurements)
         labels = select(measurements.labels, [clbit for _, own in registers for clbit in own])
         sizes = [(name, len(clbits)) for name, clbits in registers]
-        return _Layout(sizes, pub.shape, self._model._channel(labels))
+        return _Layout(sizes, pub.shape, channel_of(self._model, labels))
 
     def _corrupt(
         self, inner_job: Any, layouts: list[_Layout], rng: np.random.Generator

@@ -9,12 +9,13 @@ from typing import Any
 from qiskit.primitives import PrimitiveResult, PubResult
 
 from qiskit_rem._types import Json
-from qiskit_rem.calibration.record import Calibration
+from qiskit_rem.calibration.record import Calibration, calibration_from_json, calibration_to_json
 from qiskit_rem.errors import MitigationError, naming_damage
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, model_to_json
 from qiskit_rem.models.decode import matrix_bytes, model_from_json
+from qiskit_rem.models.provenance import provenance_of
 from qiskit_rem.models.reported import is_properties
-from qiskit_rem.models.tensor_product import TensorProductModel
+from qiskit_rem.models.tensor_product import model_from_properties
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.storage import other_tools
 from qiskit_rem.storage.downloads import job_from_half, jobs_from_folder, jobs_from_zip
@@ -65,9 +66,15 @@ def save(
     """
     # What an earlier version can hold is still written in it, so that older releases can read it.
     if isinstance(item, Calibration):
-        content = {"version": 1 if item.readings == 1 else 2, "calibration": item._to_json()}
+        content = {
+            "version": 1 if item.readings == 1 else 2,
+            "calibration": calibration_to_json(item),
+        }
     elif isinstance(item, ReadoutModel):
-        content = {"version": 3 if item._provenance.wrong_starts else 1, "model": item._to_json()}
+        content = {
+            "version": 3 if provenance_of(item).wrong_starts else 1,
+            "model": model_to_json(item),
+        }
     elif isinstance(item, PrimitiveResult | PubResult | Distribution):
         result, version = result_to_json(item)
         content = {"version": version, "result": result}
@@ -159,7 +166,7 @@ def _read_json(document: Any, file: Path) -> Any:
     if is_info(document) or is_result(document):
         return job_from_half(document, file)
     readers = (
-        ("IBM's backend properties", is_properties, TensorProductModel._from_properties),
+        ("IBM's backend properties", is_properties, model_from_properties),
         ("an Ignis calibration", other_tools.is_ignis, other_tools.read_ignis),
         (
             "from qiskit-experiments",
@@ -191,7 +198,7 @@ def _read_own(document: Json) -> Any:
         if type(version) is not int or version < 1:
             raise ValueError(f"its version is {version!r}")
         if "calibration" in document:
-            return Calibration._from_json(document["calibration"])
+            return calibration_from_json(document["calibration"])
         if "result" in document:
             return result_from_json(document["result"])
         Unpacker().spend(matrix_bytes(document["model"]))

@@ -9,7 +9,11 @@ from datetime import datetime
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, make_label, show, split_label
 from qiskit_rem.models.provenance import Provenance
-from qiskit_rem.models.tensor_product import TensorProductModel, rate_matrix
+from qiskit_rem.models.tensor_product import (
+    TensorProductModel,
+    model_from_qubit_matrices,
+    rate_matrix,
+)
 
 _QUBIT = "Qubit"
 _RATES = ("Prob meas1 prep0", "Prob meas0 prep1")
@@ -115,7 +119,7 @@ def read_ibm_csv(text: str, file_name: str) -> TensorProductModel:
     if faulty:
         warn(f"The table marks qubits {show(faulty)} as not operational, so the model lacks them.")
     qubits = sorted(rates, key=lambda label: split_label(label)[::-1])
-    return TensorProductModel._build(
+    return model_from_qubit_matrices(
         as_labels(qubits), [rate_matrix(*rates[q]) for q in qubits], _origin(file_name)
     )
 

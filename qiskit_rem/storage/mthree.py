@@ -6,7 +6,7 @@ from qiskit_rem.errors import UnsuitableFile
 from qiskit_rem.labels import as_labels
 from qiskit_rem.models.factors.dense import read_matrix
 from qiskit_rem.models.provenance import Provenance, read_time
-from qiskit_rem.models.tensor_product import TensorProductModel
+from qiskit_rem.models.tensor_product import TensorProductModel, model_from_qubit_matrices
 
 
 def is_mthree(document: Any) -> bool:
@@ -34,4 +34,4 @@ def read_mthree(document: Any) -> TensorProductModel:
         raise UnsuitableFile(f"Its shots must be a positive number, got {shots!r}.")
     total = None if shots is None else int(shots)
     provenance = Provenance(fields.get("backend"), read_time(fields.get("timestamp")), None, total)
-    return TensorProductModel._build(qubits, matrices, provenance, total)
+    return model_from_qubit_matrices(qubits, matrices, provenance, total)

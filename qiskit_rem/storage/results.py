@@ -14,13 +14,13 @@ from qiskit_rem.errors import warn
 from qiskit_rem.labels import Label, TimedLabels, as_bit_labels, check_width, timed
 from qiskit_rem.mitigation.distributions.methods import METHODS
 from qiskit_rem.mitigation.expectation.scatter import MaskDesign
-from qiskit_rem.models.base import ReadoutModel, check_model
+from qiskit_rem.models.base import ReadoutModel, check_model, model_to_json
 from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import FACTS_KEY, Facts, facts_of
 from qiskit_rem.outcomes.marked import MarkedPubResult, mark
-from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult
+from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, MitigatedPubResult, parts_of
 from qiskit_rem.wire.arrays import Unpacker, array_to_text
 
 
@@ -61,11 +61,6 @@ def _facts(mitigated: bool, twirled: bool | None, qubits: tuple[Label | None, ..
     return Facts(check_flag("mitigated", mitigated), twirled, qubits and as_bit_labels(qubits))
 
 
-def _mitigated_parts(pub: MitigatedPubResult) -> tuple[object, ...]:
-    parts = pub.data, pub.metadata, pub.raw, pub._distributions, pub.model, pub.qubits
-    return parts if (design := pub._mask_design()) is None else (*parts, design)
-
-
 def _mitigated(
     data: DataBin,
     metadata: Json,
@@ -101,7 +96,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
     "result": (PrimitiveResult, lambda v: (list(v), v.metadata), PrimitiveResult),
     "mitigated_pub": (
         MitigatedPubResult,
-        _mitigated_parts,
+        parts_of,
         _mitigated,
     ),
     "estimator_pub": (
@@ -165,7 +160,7 @@ def result_to_json(result: Any) -> tuple[Json, int]:
     value = encode(result)
     if unknown:
         warn(f"Metadata of the types {sorted(unknown)} was saved as text. All else is exact.")
-    listed = [model._to_json() for _, model in models.values()]
+    listed = [model_to_json(model) for _, model in models.values()]
     newest = "masks" in used or any("wrong_starts" in model["provenance"] for model in listed)
     return {"value": value, "models": listed}, 3 if newest else 2
 

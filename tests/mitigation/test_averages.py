@@ -5,6 +5,7 @@ import pytest
 
 import qiskit_rem as rem
 from qiskit_rem.mitigation.averages import pair_averages, read_averages
+from qiskit_rem.models.base import channel_of
 from qiskit_rem.outcomes import bits
 
 
@@ -22,5 +23,5 @@ def test_pair_averages_equal_a_matrix_product(strings, width):
         rng.geometric(0.2, strings),
         rem.TensorProductModel.from_error_rates([(0, 0)] * width),
     )
-    found = read_averages(bits.pack(values), counts * 1.0, model._channel(model.qubits)).raw
+    found = read_averages(bits.pack(values), counts * 1.0, channel_of(model, model.qubits)).raw
     np.testing.assert_allclose(found, (z.T * counts) @ z / counts.sum(), rtol=0, atol=1e-6)

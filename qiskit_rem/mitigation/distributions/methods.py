@@ -33,7 +33,7 @@ from qiskit_rem.mitigation.distributions.mooney import mooney
 from qiskit_rem.mitigation.distributions.perturbative import perturbative
 from qiskit_rem.mitigation.distributions.problem import Problem, Solution
 from qiskit_rem.mitigation.truncated import truncated_factor
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, channel_of
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.models.factors.base import COMPACT_BITS, Factor
 from qiskit_rem.models.factors.markov import MarkovFactor
@@ -180,7 +180,7 @@ def run_method(
 
     if narrowed:
         labels = select(labels, kept)
-    channel, seen = model._channel(labels), bits.take(words, kept) if narrowed else words
+    channel, seen = channel_of(model, labels), bits.take(words, kept) if narrowed else words
     check_feasible(method, channel, options)
     problem = Problem(seen, counts, channel, labels, kept, width)
     rounds_evenly = method in ("auto", "denoise")

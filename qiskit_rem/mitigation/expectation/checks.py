@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from qiskit_rem.labels import Label, select
 from qiskit_rem.mitigation.averages import read_averages
 from qiskit_rem.mitigation.misfit import Misfit, find_misfit
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, channel_of, live_channel, without_dead
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
@@ -59,12 +59,12 @@ def support_misfit(
     support: Collection[int],
 ) -> Misfit:
     """Test the calibration against the data, on the bits `support` and those linked to them."""
-    parts = model._channel(model._without_dead(labels)).parts
+    parts = live_channel(model, labels).parts
     support = set(support)
     kept = sorted(bit for part in parts if not support.isdisjoint(part.bits) for bit in part.bits)
     if not kept:
         return Misfit()
-    own = model._without_dead(select(labels, kept))
-    channel = model._channel(own)
+    own = without_dead(model, select(labels, kept))
+    channel = channel_of(model, own)
     words = outcomes.words if len(kept) == outcomes.width else bits.take(outcomes.words, kept)
     return find_misfit(read_averages(words, outcomes.counts, channel), channel, own)

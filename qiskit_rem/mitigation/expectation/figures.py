@@ -37,7 +37,7 @@ from qiskit_rem.mitigation.observables import (
 )
 from qiskit_rem.mitigation.sectors import Sector, SectorLike, read_sector
 from qiskit_rem.mitigation.truncated import truncated_factor, truncated_probability
-from qiskit_rem.models.base import ReadoutModel
+from qiskit_rem.models.base import ReadoutModel, live_channel, refuse_dead
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings
 from qiskit_rem.outcomes.estimate import Estimate
@@ -63,7 +63,7 @@ class Figures:
         sampling: Sampling,
     ) -> None:
         self.shots, self.model, self.labels, self._sampling = shots, model, labels, sampling
-        self.channel = model._channel(model._without_dead(labels))
+        self.channel = live_channel(model, labels)
         self._outcomes, self._width = shots.outcomes, len(labels)
 
     def expectation_value(
@@ -76,7 +76,7 @@ class Figures:
 
     def probability(self, bitstring: str | int) -> Estimate:
         target = read_strings([bitstring], self._width)
-        self.model._refuse_dead(self.labels)
+        refuse_dead(self.model, self.labels)
         if (factor := truncated_factor(self.channel)) is None:
             return self._estimates(bits.to_strings(target, self._width), None)[0]
         estimate = truncated_probability(self._outcomes, target, self.channel, factor)
@@ -112,7 +112,7 @@ class Figures:
         return np.asarray(matrix * np.outer(widening, widening))
 
     def weight_distribution(self, weight: Weight) -> list[Estimate]:
-        self.model._refuse_dead([self.labels[bit] for bit in weight.bits])
+        refuse_dead(self.model, [self.labels[bit] for bit in weight.bits])
         targets = np.arange(len(weight.bits) + 1)[:, None]
         values = weight_values(self._outcomes, self.channel, [weight], targets, [Term(1.0, {})])
         estimates = self.shots.moments(values).estimates()
@@ -131,7 +131,7 @@ class Figures:
             else:
                 read.append(terms := read_terms(observable, self._width))
                 support.update(*(term.letters for term in terms))
-        self.model._refuse_dead([self.labels[bit] for bit in support])
+        refuse_dead(self.model, [self.labels[bit] for bit in support])
         return read, support
 
     def _check(self, found: Sequence[tuple[Estimate, _Range]], support: set[int]) -> None:
