@@ -8,7 +8,6 @@ import numpy as np
 from qiskit_rem._types import Floats, Ints, Words
 from qiskit_rem.models.channel import Channel, Part, per_channel
 from qiskit_rem.models.factors.base import COMPACT_BITS, from_codes
-from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 
 # Strings are unpacked this many at a time, which stays in the cache and keeps sums precise.
@@ -98,11 +97,10 @@ class _Inverse:
 
     def _add_block(self, part: Part) -> None:
         factor, at = part.factor, list(part.bits)
-        twirled = isinstance(factor, SyndromeFactor)
-        if not factor.complete or (factor.size > COMPACT_BITS and not twirled):
+        if not factor.complete or (factor.size > COMPACT_BITS and not factor.twirled):
             self.pair_scale[at] = self.pair_scale[:, at] = np.nan
-        elif isinstance(factor, SyndromeFactor):
-            damping = pair_averages(factor.syndromes, factor.weights, factor.size)
+        elif factor.twirled:
+            damping = pair_averages(*factor.flip_distribution(), factor.size)
             separately = np.outer(damping[-1, :-1], damping[-1, :-1])
             self.pair_scale[np.ix_(at, at)] = separately / damping[:-1, :-1]
         else:

@@ -36,8 +36,6 @@ from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.base import ReadoutModel, channel_of
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.models.factors.base import COMPACT_BITS, Factor
-from qiskit_rem.models.factors.markov import MarkovFactor
-from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.distribution import Distribution
@@ -102,13 +100,13 @@ def check_method(method: str, options: Mapping[str, Any]) -> Json:
     check_options(
         f"Method {method!r}", options, _option_names(check_choice("method", method, METHODS))
     )
-    return {
-        name: value
-        if (method, name) == ("ibu", "distance") and value == "full"
-        else _CHECKS[name](name, value)
-        for name, value in options.items()
-        if value is not None
-    }
+    checked = {}
+    for name, value in options.items():
+        if (method, name) == ("ibu", "distance") and value == "full":
+            checked[name] = value
+        elif value is not None:
+            checked[name] = _CHECKS[name](name, value)
+    return checked
 
 
 def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str | None:
@@ -124,7 +122,7 @@ def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str 
     most = MAX_VECTOR_BITS
     if method == "perturbative":
         most = _MOST_PERTURBATIVE_SPARSE if channel.compact else _MOST_PERTURBATIVE_DENSE
-    elif not channel.compact and any(isinstance(p.factor, MarkovFactor) for p in channel.parts):
+    elif any(part.factor.linked_by_rates for part in channel.parts):
         most = _MOST_LINKED_RATES
     if channel.width > most:
         return f"it would work on all 2^n strings, and is limited to {most} bits"
@@ -141,7 +139,7 @@ def _uses_all_strings(method: str, channel: Channel, distance: Any) -> bool:
 
 def _takes_block(method: str, factor: Factor) -> bool:
     """Whether a method that works on observed strings can take this block of the model."""
-    if isinstance(factor, SyndromeFactor):
+    if factor.twirled:
         return method not in ("least_norm", "delta", "mooney") or factor.size <= MAX_TABLE_BITS
     return factor.size <= COMPACT_BITS if method in ("auto", "denoise") else factor.compact
 

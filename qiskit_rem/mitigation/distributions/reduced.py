@@ -17,7 +17,6 @@ from qiskit_rem.mitigation.distributions.lookup_operator import (
 from qiskit_rem.mitigation.distributions.pair_operator import PairOperator
 from qiskit_rem.mitigation.distributions.pair_tables import Blocks
 from qiskit_rem.models.channel import Channel, Part, per_channel
-from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 
 
@@ -46,12 +45,9 @@ class Reduced:
     def matrix(self, part: Part, inverse: bool) -> Matrix:
         factor = part.factor
         flips = bits.take(self.flips, part.bits) if self.flips.any() else np.uint64(0)
-        if isinstance(factor, SyndromeFactor) and not factor.compact:
-            wide = XorMatrix(factor.syndromes, factor.weights, factor.size)
-            if inverse:
-                column = factor.apply(np.eye(1, 2**factor.size), inverse=True)[0]
-                wide = XorMatrix.from_vector(column)
-            return XorMatrix(wide.syndromes ^ flips, wide.values, wide.size)
+        if factor.twirled and not factor.compact:
+            syndromes, entries = factor.flip_distribution(inverse=inverse)
+            return XorMatrix(syndromes ^ flips, entries, factor.size)
         matrix = factor.inverse if inverse else factor.matrix
         if not flips.any():
             return matrix

@@ -77,8 +77,7 @@ class _Tabulated:
         support = {bit for term in terms for bit in term.letters}
         exact, self._sampled = [], []
         for part in (part for part in channel.parts if not support.isdisjoint(part.bits)):
-            factor = part.factor
-            cheap = factor.compact or factor.twirled or factor.size <= _EXACT_LINKED_BITS
+            cheap = not part.factor.linked_by_rates or part.factor.size <= _EXACT_LINKED_BITS
             if cheap and not sampling.samples:
                 exact.append(part)
             else:

@@ -14,7 +14,6 @@ from qiskit_rem.limits import MAX_TABLE_BITS
 from qiskit_rem.mitigation.expectation.moments import ShotValues
 from qiskit_rem.mitigation.observables import LETTERS, Term
 from qiskit_rem.models.channel import Channel, Gradients, Part
-from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 
@@ -222,12 +221,12 @@ def _measured_table(part: Part, term: Term) -> Table:
 
     For a Z string this divides by the mean sign of the syndromes (Smith, Eq. 10).
     """
-    factor = part.factor
-    assert isinstance(factor, SyndromeFactor)
+    factor, syndromes = part.factor, part.factor.flip_distribution()[0]
     letters = [term.letters.get(bit, "I") for bit in part.bits]
     projected = [k for k, letter in enumerate(letters) if letter in "01"]
     signed = [k for k, letter in enumerate(letters) if letter == "Z"]
-    codes = bits.codes(factor.syndromes, projected) | factor.parities(signed) << len(projected)
+    parities = bits.weight(syndromes & bits.mask(signed, factor.size)) & 1
+    codes = bits.codes(syndromes, projected) | parities << len(projected)
     merged, pull_back = factor.merge(
         codes.astype(np.uint64)[:, None], len(projected) + bool(signed)
     )

@@ -12,7 +12,6 @@ from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.mitigation.expectation.moments import ShotValues, shot_moments
 from qiskit_rem.mitigation.truncated import truncated_factor
 from qiskit_rem.models.channel import Channel
-from qiskit_rem.models.factors.markov import MarkovFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
@@ -60,7 +59,7 @@ def _near(
         kept = np.flatnonzero(bits.weight(factor.states ^ target) <= order)
         states, matrix = factor.states[kept], csr_array(factor.submatrix()[np.ix_(kept, kept)])
         return states, entries_within(matrix, states, order), outcomes.words
-    linked = any(not (part.factor.compact or part.factor.twirled) for part in channel.parts)
+    linked = any(part.factor.linked_by_rates for part in channel.parts)
     most = _MOST_LINKED_STRINGS if linked else _MOST_STRINGS
     if (size := bits.ball_size(channel.width, order)) > most:
         raise MitigationError(
@@ -74,7 +73,7 @@ def _near(
     product = np.ones((size, size))
     for part in channel.parts:
         own, index = bits.distinct(bits.take(states, part.bits))
-        if isinstance(part.factor, MarkovFactor) and not part.factor.compact:
+        if part.factor.linked_by_rates:
             entries = part.factor.matrix_within(own)
         else:
             entries = np.asarray(view.matrix(part, False))[np.ix_(own[:, 0], own[:, 0])]

@@ -17,7 +17,6 @@ from qiskit_rem.mitigation.expectation.moments import ShotValues
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.channel import Channel, Gradients, Part, per_channel
 from qiskit_rem.models.factors.base import singular_error
-from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 
@@ -58,9 +57,9 @@ class _Noise:
         # The syndromes of all blocks stand in one list, as strings of the channel's whole width.
         strings, weights = [np.zeros((0, bits.num_words(channel.width)), np.uint64)], [np.zeros(0)]
         for part in self.blocks:
-            assert isinstance(part.factor, SyndromeFactor)
-            strings.append(bits.place(part.factor.syndromes, part.bits, channel.width))
-            weights.append(part.factor.weights)
+            syndromes, chances = part.factor.flip_distribution()
+            strings.append(bits.place(syndromes, part.bits, channel.width))
+            weights.append(chances)
         self.syndromes, self.weights = np.concatenate(strings), np.concatenate(weights)
         self.edges = np.cumsum([len(own) for own in weights])
 

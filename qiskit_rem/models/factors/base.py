@@ -4,14 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qiskit_rem._types import Bits, Floats, Ints, Json
+from qiskit_rem._types import Bits, Floats, Ints, Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_MATRIX_BITS
 from qiskit_rem.models.wrong_starts import WrongStart
+from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.bits import frozen
 
 # Carries a gradient from a marginal's parameters back to its parent's. It keeps leading axes.
@@ -21,6 +22,15 @@ PullBack: TypeAlias = Callable[[Floats], Floats]
 COMPACT_BITS = 8
 # An inverse with entries this large has lost most of its digits.
 _WORST_CONDITION = 1e10
+
+
+class SignedSample(NamedTuple):
+    """A mitigated distribution p as weighted strings of `width` bits, and an observable O."""
+
+    words: Words
+    weights: Floats
+    width: int
+    observable: Callable[[Words], Floats]
 
 
 class Factor(ABC):
@@ -42,6 +52,11 @@ class Factor(ABC):
     def compact(self) -> bool:
         """Whether `matrix` is cheap enough to work with."""
         return self.size <= COMPACT_BITS
+
+    @property
+    def linked_by_rates(self) -> bool:
+        """Whether it is too large for `matrix`, and is applied by exponentiating rates."""
+        return False
 
     @property
     def complete(self) -> bool:
@@ -87,6 +102,47 @@ class Factor(ABC):
     def norm(self) -> float:
         """Gamma, the largest column 1-norm of the inverse (Bravyi, Eq. 3), or a bound on it."""
         return float(np.abs(self.inverse).sum(axis=0).max())
+
+    def draw_source(
+        self, columns: Bits, positions: Ints, weights: Floats, rng: np.random.Generator
+    ) -> None:
+        """Sample the inverse in place: each reading y becomes x, and its weight is multiplied by w.
+
+        Then E[w [x = x']] = A^-1[x', y]. The factor's bits are the rows `positions` of `columns`,
+        which has the shape (bits, strings).
+        """
+        from qiskit_rem._kernels.sampling import signed_step
+
+        norms = np.abs(self.inverse).sum(axis=0)
+        signed_step(columns, positions, self.inverse, norms, rng.random(len(weights)), weights)
+
+    def sampling_norm(self) -> float:
+        """The largest size of a weight in `draw_source`."""
+        return self.norm()
+
+    def sampled_gradient(self, positions: Sequence[int], sample: SignedSample) -> Floats:
+        """-O A^-1 dA p by the parameters, where the factor acts on the bits `positions`."""
+        words, weights, width, observable = sample
+        rest, index = bits.distinct(words & ~bits.mask(positions, width))
+        states = bits.spread(np.arange(2**self.size), positions, width)
+        table = observable((rest[:, None] | states).reshape(-1, rest.shape[1])).reshape(
+            len(rest), -1
+        )
+        right = np.zeros_like(table)
+        right[index, bits.codes(words, positions)] = weights
+        return -self.gradient(self.apply(table, inverse=True, transpose=True), right)
+
+    def matrix_within(self, states: Words) -> Floats:
+        """For a factor that is `linked_by_rates`, exp(G) between these strings of its bits."""
+        raise TypeError("Only a factor of rates has a generator.")
+
+    def flip_distribution(self, *, inverse: bool = False) -> tuple[Words, Floats]:
+        """For a twirled factor, the syndromes s and the entries A[x ^ s, x], or the inverse's."""
+        raise TypeError("Only a twirled factor has a distribution of flips.")
+
+    def merge(self, images: Words, size: int) -> tuple["Factor", PullBack]:
+        """A twirled factor on `size` parities of its bits, from their value on each syndrome."""
+        raise TypeError("Only a twirled factor can be merged.")
 
     def marginal(self, keep: Sequence[int]) -> tuple["Factor", PullBack]:
         """The factor on the bits `keep`, in that order, averaged over the others' states."""
@@ -165,9 +221,9 @@ def redraw(
     return np.asarray(moved / moved.sum(axis=0))
 
 
-def to_codes(bits: Bits) -> Ints:
+def to_codes(rows: Bits) -> Ints:
     """(rows, size) bits to integers, column 0 lowest."""
-    return bits.astype(np.int64) @ (1 << np.arange(bits.shape[1]))
+    return rows.astype(np.int64) @ (1 << np.arange(rows.shape[1]))
 
 
 def from_codes(codes: Ints, size: int) -> Bits:

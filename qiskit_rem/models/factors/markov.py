@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_rem._types import Array, Bits, Floats, Ints, Json, Words
-from qiskit_rem.models.factors.base import Factor, PullBack
+from qiskit_rem.models.factors.base import Factor, PullBack, SignedSample
 from qiskit_rem.models.factors.dense import DenseFactor
 from qiskit_rem.models.factors.strength import largest_sum
 from qiskit_rem.models.factors.syndrome import SyndromeFactor
@@ -43,6 +43,10 @@ class MarkovFactor(Factor):
         self.pairs = frozen(np.array(pairs, np.int64).reshape(-1, 2))
         self.parameters = frozen(np.array(parameters, float))
         self.inverted = np.zeros(size, np.uint8) if inverted is None else inverted
+
+    @property
+    def linked_by_rates(self) -> bool:
+        return not self.compact
 
     @property
     def single_rates(self) -> Floats:
@@ -115,7 +119,7 @@ class MarkovFactor(Factor):
         return csr_array((values.ravel(), columns.ravel(), starts), (len(states),) * 2)
 
     def matrix_within(self, states: Words) -> Floats:
-        """exp(G) between these strings, without the paths that leave them and come back."""
+        """This leaves out the paths that leave the strings and come back."""
         from scipy.linalg import expm
 
         generator, columns = np.zeros((len(states),) * 2), np.arange(len(states))
@@ -148,7 +152,7 @@ class MarkovFactor(Factor):
         return self._evolve(self._flip(rows), time, transpose)
 
     def norm(self) -> float:
-        return super().norm() if self.compact else float(np.exp(2 * self.strength))
+        return super().norm() if self.compact else self.sampling_norm()
 
     def _marginal(self, keep: list[int]) -> tuple[Factor, PullBack]:
         # A pair that loses one bit acts on the other as a single flip, at its mean rate.
@@ -223,6 +227,26 @@ class MarkovFactor(Factor):
         uniform = rng.random(int(steps.sum())) * self.strength
         markov_walk(ends, steps, uniform, self.single_rates, self.pairs, self.pair_rates)
         return ends, steps
+
+    def draw_source(
+        self, columns: Bits, positions: Ints, weights: Floats, rng: np.random.Generator
+    ) -> None:
+        ends, steps = self.walk(columns[positions].T ^ self.inverted, rng)
+        columns[positions] = ends.T
+        weights *= self.sampling_norm() * (1 - 2 * (steps & 1))
+
+    def sampling_norm(self) -> float:
+        return float(np.exp(2 * self.strength))
+
+    def sampled_gradient(self, positions: Sequence[int], sample: SignedSample) -> Floats:
+        # To first order in the rates, A^-1 dA = dG.
+        words, weights, width, observable = sample
+        here, entries = observable(words), []
+        for group in (group for group, state in self.generators if state == 0):
+            flipped = [positions[bit] for bit in group]
+            change = weights * (here - observable(words ^ bits.mask(flipped, width)))
+            entries.append(np.bincount(bits.codes(words, flipped), change, 2 ** len(group)))
+        return np.concatenate(entries)
 
     def corrupt(self, prepared: Bits, rng: np.random.Generator) -> Bits:
         return self.walk(prepared, rng)[0] ^ self.inverted

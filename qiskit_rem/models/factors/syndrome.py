@@ -8,7 +8,14 @@ import numpy as np
 from qiskit_rem._types import Bits, Floats, Ints, Json, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_TABLE_BITS, MAX_VECTOR_BITS
-from qiskit_rem.models.factors.base import Factor, PullBack, redraw, singular_error
+from qiskit_rem.models.factors.base import (
+    Factor,
+    PullBack,
+    SignedSample,
+    from_codes,
+    redraw,
+    singular_error,
+)
 from qiskit_rem.models.wrong_starts import BlockNoise, WrongStart, multinomial_noise
 from qiskit_rem.outcomes import bits
 
@@ -98,13 +105,44 @@ class SyndromeFactor(Factor):
         spectrum /= 2**self.size
         return walsh_hadamard(spectrum)
 
-    def parities(self, positions: Sequence[int]) -> Ints:
-        """The parity of each syndrome on `positions`."""
-        return bits.weight(self.syndromes & bits.mask(positions, self.size)) & 1
+    def flip_distribution(self, *, inverse: bool = False) -> tuple[Words, Floats]:
+        if not inverse:
+            return self.syndromes, self.weights
+        every = np.arange(2**self.size, dtype=np.uint64)[:, None]
+        return every, self.apply(np.eye(1, 2**self.size), inverse=True)[0]
+
+    def draw_source(
+        self, columns: Bits, positions: Ints, weights: Floats, rng: np.random.Generator
+    ) -> None:
+        if self.compact:
+            return super().draw_source(columns, positions, weights, rng)
+        if self.size > MAX_TABLE_BITS:
+            raise MitigationError(
+                f"A twirled full model can be sampled on up to {MAX_TABLE_BITS} bits, got "
+                f"{self.size}. Give the observable as Z strings, or fit 'auto' or 'clusters'."
+            )
+        entries = self.flip_distribution(inverse=True)[1]
+        norm = np.abs(entries).sum()
+        flips = rng.choice(len(entries), len(weights), p=np.abs(entries) / norm)
+        columns[positions] ^= from_codes(flips, self.size).T
+        weights *= norm * np.sign(entries[flips])
+
+    def sampled_gradient(self, positions: Sequence[int], sample: SignedSample) -> Floats:
+        if self.compact:
+            return super().sampled_gradient(positions, sample)
+        # To first order, A^-1 dA is dA over the likeliest weight. It is evaluated at the likeliest
+        # syndromes, and each of the others gets the mean over the rarer half of those.
+        words, weights, width, observable = sample
+        likeliest = np.argsort(-self.weights)[:256]
+        flips = bits.place(self.syndromes[likeliest], positions, width)
+        known = np.array([-weights @ observable(words ^ flip) for flip in flips])
+        gradient = np.full(len(self.weights), known[len(known) // 2 :].mean())
+        gradient[likeliest] = known
+        return np.asarray(gradient / float(self.weights.max()))
 
     def norm(self) -> float:
         if self.size <= MAX_TABLE_BITS:
-            return float(np.abs(self.apply(np.eye(1, 2**self.size), inverse=True)).sum())
+            return float(np.abs(self.flip_distribution(inverse=True)[1]).sum())
         # The Neumann series around the likeliest syndrome bounds the norm.
         margin = 2 * float(self.weights.max()) - 1
         return 1 / margin if margin > 0 else np.inf
@@ -113,7 +151,6 @@ class SyndromeFactor(Factor):
         return self.merge(bits.take(self.syndromes, keep), len(keep))
 
     def merge(self, images: Words, size: int) -> tuple[Factor, PullBack]:
-        """The factor on `size` linear functions of the bits, given their value on each syndrome."""
         syndromes, index = bits.distinct(images)
         sampled = None if self._sampled is None else np.bincount(index, self._sampled)
         weights = np.bincount(index, self.weights)
