@@ -1,8 +1,9 @@
 """A mitigated distribution and its views."""
 
+import heapq
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from qiskit_rem.arguments import check_integer, make_rng
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.facts import MITIGATED
-from qiskit_rem.outcomes.lazy_dict import LazyDict
 
 # Below this, an entry is the rounding error of a sum of order one.
 NEGLIGIBLE = 1e-14
@@ -29,7 +29,7 @@ def project_to_simplex(values: Floats) -> Floats:
         above = remaining
 
 
-class Distribution(LazyDict):
+class Distribution(dict[str, float]):
     """Mitigated outcomes, as :func:`mitigate` returns them: a read-only dict of probabilities.
 
     Keys are bitstrings of ``num_bits`` characters with bit 0 rightmost. Strings of zero weight
@@ -58,6 +58,10 @@ class Distribution(LazyDict):
     )
     _qiskit_rem_facts = MITIGATED
 
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        # `dataclasses.asdict` and its like rebuild a dict by calling its class on its items.
+        return dict(*arguments) if len(arguments) == 1 else super().__new__(cls)
+
     def __init__(
         self,
         words: Words,
@@ -69,9 +73,11 @@ class Distribution(LazyDict):
         rounds_evenly: bool = False,
         probabilities: Floats | None = None,
     ) -> None:
-        self._evenly, self._projected = rounds_evenly, probabilities
+        self._evenly = rounds_evenly
+        self._projected = project_to_simplex(values) if probabilities is None else probabilities
         self._words, self._values, self._num_bits = words, values, num_bits
         self._shots, self._method, self._details = shots, method, dict(details)
+        super().__init__(self._as_dict(self._projected))
 
     @property
     def num_bits(self) -> int:
@@ -104,7 +110,7 @@ class Distribution(LazyDict):
         methods other than ``"auto"`` and ``"denoise"`` that step biases averages, so take those
         from :func:`expectation_value`.
         """
-        return self._as_dict(self._probabilities())
+        return dict(self)
 
     def counts(self, shots: int | None = None, *, seed: Seed = None) -> dict[str, int]:
         """Round the probabilities to whole counts. Each is its exact share, rounded up or down.
@@ -144,12 +150,15 @@ class Distribution(LazyDict):
                 f"indices must list distinct bits from 0 to {self._num_bits - 1}, got {indices!r}."
             )
         words, index = bits.distinct(bits.take(self._words, kept))
-        values, summed = (np.bincount(index, v) for v in (self._values, self._probabilities()))
+        values, summed = (np.bincount(index, v) for v in (self._values, self._projected))
         about = self._shots, self._method, self._details, self._evenly
         return Distribution(words, values, len(kept), *about, summed)
 
-    def _entries(self) -> dict[str, float]:
-        return self.probabilities()
+    def _refuse(self, *arguments: object, **keywords: object) -> NoReturn:
+        """Raise a TypeError, since this dict is read-only."""
+        raise TypeError("A Distribution is read-only. Change a copy: `dict(distribution)`.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self._num_bits)
@@ -158,18 +167,13 @@ class Distribution(LazyDict):
         about = self._num_bits, self._shots, self._method, self._details, self._evenly
         return Distribution, (self._words, self._values, *about, self._projected)
 
-    def _probabilities(self) -> Floats:
-        if self._projected is None:
-            self._projected = project_to_simplex(self._values)
-        return self._projected
-
     def __setstate__(self, state: tuple[None, Mapping[str, Any]]) -> None:
-        # The first release pickled its fields, and lacks the ones that are listed here.
-        for name, value in {"_evenly": False, "_projected": None, **state[1]}.items():
-            setattr(self, name, value)
+        # The first release pickled its fields.
+        names = "_words", "_values", "_num_bits", "_shots", "_method", "_details"
+        Distribution.__init__(self, *(state[1][name] for name in names))
 
     def _round(self, shots: int, rng: np.random.Generator | None) -> Ints:
-        exact = self._probabilities() * shots
+        exact = self._projected * shots
         whole: Ints = np.floor(exact + 1e-9).astype(np.int64)
         remainders = np.maximum(exact - whole, 0)
         missing = shots - int(whole.sum())
@@ -187,10 +191,9 @@ class Distribution(LazyDict):
         return dict(zip(bits.to_strings(self._words[keep], self._num_bits), values[keep].tolist()))
 
     def __repr__(self) -> str:
-        top = np.argsort(-self._values, kind="stable")[:3]
-        keys = bits.to_strings(self._words[top], self._num_bits)
-        shown = [f"{bits.shorten(key)}: {value:.4f}" for key, value in zip(keys, self._values[top])]
-        more = ", ..." if len(self._values) > len(top) else ""
+        top = heapq.nlargest(3, self, key=self.__getitem__)
+        shown = [f"{bits.shorten(key)}: {self[key]:.4f}" for key in top]
+        more = ", ..." if len(self) > len(top) else ""
         return (
             f"<Distribution of {self._num_bits} bits, {self._shots} shots, by {self._method}: "
             f"{{{', '.join(shown)}{more}}}>"
@@ -207,4 +210,4 @@ def shuffled_shots(distribution: Distribution, rng: np.random.Generator) -> Word
 
 def packed(distribution: Distribution) -> tuple[Words, Floats]:
     """The strings and their probabilities as arrays. Some probabilities may be zero."""
-    return distribution._words, distribution._probabilities()
+    return distribution._words, distribution._projected

@@ -1,6 +1,9 @@
 """Reading counts, and the views of a distribution."""
 
+import dataclasses
+import json
 import pickle
+from collections import OrderedDict
 
 import numpy as np
 import pytest
@@ -127,3 +130,17 @@ def test_a_distribution_is_immutable_and_can_be_pickled():
     with pytest.raises(TypeError):
         result.details["iterations"] = 0
     assert pickle.loads(pickle.dumps(result)).probabilities() == result.probabilities() != {}
+
+
+def test_a_distribution_is_the_dict_that_it_claims_to_be():
+    model = rem.TensorProductModel.from_error_rates([(0.1, 0.2)])
+
+    def fresh():
+        return rem.mitigate({"0": 95, "1": 5}, model)
+
+    assert list(dict.keys(fresh())) == ["0"]
+    assert OrderedDict({"0": 1.0}) == fresh()
+    assert json.dumps(fresh()) == '{"0": 1.0}'
+    assert repr(fresh()).endswith("{0: 1.0000}>")
+    intervals = rem.bootstrap({"0": 550, "1": 450}, model, resamples=5)
+    assert dataclasses.asdict(intervals)["distribution"] == intervals.distribution
