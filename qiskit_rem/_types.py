@@ -1,5 +1,6 @@
 """Type aliases shared by the whole package."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,3 +16,9 @@ Bits: TypeAlias = NDArray[np.uint8]
 Words: TypeAlias = NDArray[np.uint64]
 Seed: TypeAlias = int | np.random.Generator | None
 Json: TypeAlias = dict[str, Any]
+# A method's options, by name.
+Options: TypeAlias = Mapping[str, Any]
+# Bitstrings in any form that `outcomes.counts` reads, each with a weight.
+Weighted: TypeAlias = Mapping[Any, float]
+# The chance of a wrong start: "measured", one rate, or rates or pairs of rates by qubit.
+Preparation: TypeAlias = str | float | Sequence[Any] | Mapping[Any, Any] | Array | None

@@ -70,7 +70,7 @@ def expectation_value(
 ) -> Estimate: ...
 def expectation_value(
     counts: CountsLike,
-    observable: Any,
+    observable: ObservableLike | Sequence[ObservableLike],
     model: ReadoutModel,
     qubits: QubitsLike = None,
     *,

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -30,7 +30,7 @@ class Inputs(NamedTuple):
     labels: tuple[Label | None, ...]
 
 
-def as_counts(source: Any, qubits: QubitsLike = None) -> CountsLike:
+def as_counts(source: object, qubits: QubitsLike = None) -> CountsLike:
     """Counts as they are, or the one PUB or item of a job or a result, with what that knows."""
     is_job = callable(getattr(source, "result", None))
     if not (
@@ -155,10 +155,10 @@ def check_same_qubits(
     )
 
 
-def is_one_per_item(qubits: Any) -> bool:
+def is_one_per_item(qubits: object) -> bool:
     """Whether `qubits` lists several circuits, mappings or lists, and not the qubits of one."""
 
-    def is_whole(entry: Any) -> bool:
+    def is_whole(entry: object) -> bool:
         if isinstance(entry, list | tuple):
             return not (len(entry) == 2 and isinstance(entry[1], str))
         return isinstance(entry, QuantumCircuit | Mapping | range | np.ndarray)

@@ -59,7 +59,7 @@ def resets(name: str) -> bool:
     return name.startswith("measure_reset")
 
 
-def as_label(value: Any) -> Label:
+def as_label(value: object) -> Label:
     qubit, name = (
         value if isinstance(value, tuple | list) and len(value) == 2 else (value, "measure")
     )
@@ -76,7 +76,7 @@ def as_label(value: Any) -> Label:
     return make_label(int(qubit), name)
 
 
-def as_bit_labels(values: Any) -> tuple[Label | None, ...]:
+def as_bit_labels(values: object) -> tuple[Label | None, ...]:
     """Read the source of each bit. Repeats are allowed, and None marks an unmeasured bit."""
     if isinstance(values, Mapping):
         if set(values) != set(range(len(values))):
@@ -92,7 +92,7 @@ def as_bit_labels(values: Any) -> tuple[Label | None, ...]:
     return values if isinstance(values, TimedLabels) else labels
 
 
-def as_labels(values: Any) -> tuple[Label, ...]:
+def as_labels(values: object) -> tuple[Label, ...]:
     """Read the distinct qubits of a model or a calibration."""
     labels = as_bit_labels(values)
     distinct = tuple(label for label in labels if label is not None)

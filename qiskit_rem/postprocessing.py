@@ -161,7 +161,7 @@ def mitigate_batch(
     return [results[k] for k in range(len(items))]
 
 
-def _items(counts: Any, qubits: Any) -> list[CountsLike]:
+def _items(counts: object, qubits: object) -> list[CountsLike]:
     if is_item(counts):
         counts = as_counts(counts, qubits)
     if isinstance(counts, BitArray | PubResult) or is_shot_array(counts):

@@ -1,13 +1,12 @@
 """Error bars for any method's distribution, by the bootstrap."""
 
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Seed, Words
+from qiskit_rem._types import Floats, Options, Seed, Words
 from qiskit_rem.arguments import check_integer, check_number, make_rng
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.inputs import Inputs, QubitsLike, as_counts, read_inputs
@@ -108,7 +107,7 @@ def _resample(
     outcomes: Outcomes,
     inputs: Inputs,
     method: str,
-    options: Mapping[str, Any],
+    options: Options,
     words: Words,
     seeds: list[int],
 ) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Json
+from qiskit_rem._types import Floats, Json, Preparation
 from qiskit_rem.arguments import check_choice, check_flag, check_options
 from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.fits.blocks import fit_auto, fit_clusters, fit_full, fit_tpn
@@ -198,7 +198,7 @@ class Calibration(HasProvenance):
         kind: str = "auto",
         twirled: bool | None = None,
         *,
-        preparation_error: Any = None,
+        preparation_error: Preparation = None,
         **options: Any,
     ) -> ReadoutModel:
         """Fit a model.

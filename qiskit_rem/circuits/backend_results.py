@@ -12,7 +12,10 @@ from qiskit_rem.outcomes import bits
 
 
 def read_shots(
-    rows: Sequence[Any], registers: Sequence[tuple[str, range]], width: int, shape: tuple[int, ...]
+    rows: Sequence[object],
+    registers: Sequence[tuple[str, range]],
+    width: int,
+    shape: tuple[int, ...],
 ) -> DataBin:
     """The registers' shots, from the `data` of one experiment per point of `shape`."""
     values = [_row(data, width) for data in rows]
@@ -39,7 +42,7 @@ def _value(key: Any, width: int) -> int:
     return value
 
 
-def _row(data: Any, width: int) -> list[int]:
+def _row(data: object, width: int) -> list[int]:
     """Per-shot memory if it agrees with the counts, and else the counts in a shuffled order."""
     memory, counts = getattr(data, "memory", None), getattr(data, "counts", None)
     totals: Counter[int] = Counter()

@@ -44,7 +44,7 @@ DEFAULT_SHOTS = 32_768
 _DEFAULT_SHOTS_PER_STATE = 64
 
 
-def measured_qubits(qubits: Any) -> tuple[Label, ...]:
+def measured_qubits(qubits: object) -> tuple[Label, ...]:
     """The qubits given, or each once of those that circuits or mappings of bits measure."""
     items = [qubits] if isinstance(qubits, QuantumCircuit | Mapping) else qubits
     if not (
@@ -172,7 +172,7 @@ class CalibrationBuilder:
             )
         return [pub.pub() for pub in pubs]
 
-    def collect(self, result: Any) -> Calibration:
+    def collect(self, result: object) -> Calibration:
         """Read the results of running :meth:`pubs` or :meth:`circuits`.
 
         Args:
@@ -227,7 +227,7 @@ class CalibrationBuilder:
                 circuit.append(measure, [qubit], [clbit])
         return circuit
 
-    def _read(self, item: Any) -> list[TaggedResult]:
+    def _read(self, item: object) -> list[TaggedResult]:
         job = item if callable(getattr(item, "result", None)) else None
         if hasattr(item, "inner_results"):
             return read_results(item)

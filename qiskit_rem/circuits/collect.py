@@ -1,7 +1,6 @@
 """Turning the results of tagged calibration circuits into a `Calibration`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def register_name(reading: int) -> str:
     return f"repeat{reading}" if reading else "calibration"
 
 
-def collect_calibration(result: Any) -> Calibration:
+def collect_calibration(result: object) -> Calibration:
     """The calibration inside a finished job, in any process and with nothing else at hand.
 
     Args:

@@ -4,18 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit, IfElseOp, SwitchCaseOp, WhileLoopOp
+from qiskit.circuit import Clbit, ControlFlowOp, IfElseOp, SwitchCaseOp, WhileLoopOp
 from qiskit.circuit.classical import expr
 
 from qiskit_rem.circuits.measurements import clbits_in
 
 
 def rebuild(
-    operation: Any, blocks: Sequence[QuantumCircuit], flipped: Callable[[Clbit], int]
+    operation: ControlFlowOp, blocks: Sequence[QuantumCircuit], flipped: Callable[[Clbit], int]
 ) -> Any:
     """The operation with new blocks, reading clbits through `flipped` (Smith, Fig. 1b)."""
 
-    def mask(target: Any) -> int:
+    def mask(target: object) -> int:
         return sum(flipped(bit) << place for place, bit in enumerate(clbits_in(target)))
 
     if operation.name == "switch_case":
@@ -46,23 +46,23 @@ class _Unflip(expr.ExprVisitor):
     def __init__(self, mask: Callable[[Any], int]) -> None:
         self._mask = mask
 
-    def visit_var(self, node: Any) -> Any:
+    def visit_var(self, node: expr.Expr) -> expr.Expr:
         flips = 0 if node.standalone else self._mask(node.var)
         if not flips:
             return node
         return expr.logic_not(node) if isinstance(node.var, Clbit) else expr.bit_xor(node, flips)
 
-    def visit_generic(self, node: Any) -> Any:
+    def visit_generic(self, node: expr.Expr) -> expr.Expr:
         return node
 
-    def visit_unary(self, node: Any) -> Any:
+    def visit_unary(self, node: expr.Expr) -> expr.Expr:
         return expr.Unary(node.op, node.operand.accept(self), node.type)
 
-    def visit_binary(self, node: Any) -> Any:
+    def visit_binary(self, node: expr.Expr) -> expr.Expr:
         return expr.Binary(node.op, node.left.accept(self), node.right.accept(self), node.type)
 
-    def visit_cast(self, node: Any) -> Any:
+    def visit_cast(self, node: expr.Expr) -> expr.Expr:
         return expr.Cast(node.operand.accept(self), node.type, implicit=node.implicit)
 
-    def visit_index(self, node: Any) -> Any:
+    def visit_index(self, node: expr.Expr) -> expr.Expr:
         return expr.Index(node.target.accept(self), node.index.accept(self), node.type)

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Parameter
+from qiskit.circuit import Gate, Parameter, Qubit
 from qiskit.circuit.library import RZGate, SXGate, XGate
+from qiskit.providers import BackendV2
 
 from qiskit_rem._types import Bits, Floats
 from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.circuits.native import PAULIS, Sweep, find_sweep, shortest, with_angle
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, show, split_label
-from qiskit_rem.models.provenance import is_simulator
+from qiskit_rem.models.provenance import device_name, is_simulator
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ _IBM_BASIS = _Basis((XGate(), SXGate(), RZGate(Parameter("angle"))))
 class Gates:
     """The one-qubit gates of `backend`, qubit by qubit. With no backend, those of IBM's devices."""
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: BackendV2 | None) -> None:
         self._backend = backend
         self._target: Any = getattr(backend, "target", None)
         self._by_qubit: dict[int, _Basis] = {}
@@ -94,7 +95,7 @@ class Gates:
             if not self._target.instruction_supported(name, (q,))
         ]:
             raise MitigationError(
-                f"Backend {self._backend.name!r}, of {self._target.num_qubits} qubits, cannot "
+                f"Backend {device_name(self._backend)!r}, of {self._target.num_qubits} qubits, cannot "
                 f"measure {show(missing)}: they are absent or flagged faulty. Leave them out."
             )
         return int(self._target.num_qubits)
@@ -153,7 +154,7 @@ class Gates:
             )
         if problem:
             raise MitigationError(
-                f"Circuit {circuit.name!r} is not an ISA circuit for {self._backend.name!r}: "
+                f"Circuit {circuit.name!r} is not an ISA circuit for {device_name(self._backend)!r}: "
                 f"{problem}. Transpile it for that backend first."
             )
 
@@ -175,6 +176,6 @@ class Gates:
         return None
 
 
-def append_gates(circuit: QuantumCircuit, gates: Sequence[Gate], qubit: Any) -> None:
+def append_gates(circuit: QuantumCircuit, gates: Sequence[Gate], qubit: Qubit | int) -> None:
     for gate in gates:
         circuit.append(gate, [qubit], copy=False)

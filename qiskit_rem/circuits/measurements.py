@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit
+from qiskit.circuit import Clbit, ControlFlowOp, Store
 from qiskit.circuit.classical import expr
 
 from qiskit_rem.circuits.timing import IDLE, measurement_moments
@@ -106,7 +106,7 @@ def counts_labels(circuit: QuantumCircuit) -> Measurements:
     return read_measurements(circuit)
 
 
-def tested(operation: Any) -> Any:
+def tested(operation: ControlFlowOp) -> Any:
     """What a control-flow operation branches on, or None."""
     return (
         operation.target
@@ -184,7 +184,12 @@ class _Walk:
         return held
 
     def _branch(
-        self, operation: Any, on: list[int], into: list[int], reads: list[int], held: _Held
+        self,
+        operation: ControlFlowOp,
+        on: list[int],
+        into: list[int],
+        reads: list[int],
+        held: _Held,
     ) -> _Held:
         def run(start: _Held) -> list[_Held]:
             return [self.block(block, on, into, start, nested=True) for block in operation.blocks]
@@ -214,7 +219,7 @@ class _Walk:
         self._read(reads, after)
         return after
 
-    def _store(self, operation: Any, clbit_of: dict[Clbit, int], held: _Held) -> None:
+    def _store(self, operation: Store, clbit_of: dict[Clbit, int], held: _Held) -> None:
         target = operation.lvalue
         while isinstance(target, expr.Index):
             target = target.target

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Gate, ParameterExpression
@@ -28,7 +28,7 @@ class Sweep(NamedTuple):
     angles: tuple[float, float]  # to leave it, and to flip it
 
 
-def with_angle(gate: Gate, angle: Any) -> Gate:
+def with_angle(gate: Gate, angle: float | ParameterExpression) -> Gate:
     """The gate with its first free parameter set to `angle`, and any others to zero."""
     result, free = gate.to_mutable(), _free(gate)
     result.params = [

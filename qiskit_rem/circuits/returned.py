@@ -7,7 +7,13 @@ from functools import partial
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+from qiskit.primitives import (
+    BasePrimitiveJob,
+    BitArray,
+    PrimitiveResult,
+    PubResult,
+    SamplerPubResult,
+)
 
 from qiskit_rem._types import Words
 from qiskit_rem.circuits.tags import Tag, read_tag
@@ -30,10 +36,10 @@ class TaggedResult:
     """A PUB's result, with its tag (None if it has none) and what its job reported."""
 
     tag: Tag | None
-    pub: Any
+    pub: SamplerPubResult
     job_id: str | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
-    job: Any = None
+    job: BasePrimitiveJob | None = None
 
     @property
     def time(self) -> datetime | None:
@@ -54,7 +60,7 @@ class TaggedResult:
         return bits.from_bit_array(joined).reshape(rows, joined.num_shots, -1)
 
 
-def _checked(array: Any, name: str, size: int, rows: int) -> BitArray:
+def _checked(array: object, name: str, size: int, rows: int) -> BitArray:
     if not isinstance(array, BitArray):
         raise MitigationError(
             f"Expected a BitArray for register {name!r}, got {type(array).__name__}. Pass "
@@ -77,7 +83,7 @@ def run_times(metadata: Mapping[str, Any]) -> list[datetime]:
     return [t if t.tzinfo else t.replace(tzinfo=UTC) for t in times if isinstance(t, datetime)]
 
 
-def job_id_of(job: Any) -> str | None:
+def job_id_of(job: BasePrimitiveJob) -> str | None:
     return str(job.job_id()) if callable(getattr(job, "job_id", None)) else None
 
 
@@ -89,7 +95,7 @@ def is_dry_run(result: TaggedResult) -> bool:
     return name is not None and name.startswith("mock_")
 
 
-def backend_name_of(job: Any) -> str | None:
+def backend_name_of(job: BasePrimitiveJob) -> str | None:
     """For a live job or a downloaded one."""
     if isinstance(name := getattr(job, "backend_name", None), str):
         return name
@@ -97,17 +103,17 @@ def backend_name_of(job: Any) -> str | None:
     return device_name(backend() if callable(backend) else None)
 
 
-def is_private(job: Any) -> bool:
+def is_private(job: BasePrimitiveJob) -> bool:
     return getattr(job, "private", None) is True
 
 
-def state_of(job: Any) -> str:
+def state_of(job: BasePrimitiveJob) -> str:
     """A job's status as IBM's runtime spells it."""
     status = job.status() if hasattr(job, "status") else "DONE"
     return str(getattr(status, "name", status))
 
 
-def fetch(job: Any, **arguments: float) -> Any:
+def fetch(job: BasePrimitiveJob, **arguments: float) -> PrimitiveResult:
     """`job.result()`, kept where a second call would fail.
 
     A private job can be read once, so its result is kept for as long as its service lives. IBM's
@@ -129,7 +135,7 @@ def fetch(job: Any, **arguments: float) -> Any:
 
 
 def surviving(
-    readers: Sequence[tuple[Any, Callable[[], list[TaggedResult]]]],
+    readers: Sequence[tuple[BasePrimitiveJob, Callable[[], list[TaggedResult]]]],
 ) -> list[TaggedResult]:
     """The results of jobs, each with its reader, without those that the service says have failed.
 
@@ -186,13 +192,13 @@ def _as_samplers(result: Any, job: Any) -> PrimitiveResult | PubResult:
     )
 
 
-def program_of(job: Any) -> Program:
+def program_of(job: BasePrimitiveJob) -> Program:
     inputs = getattr(job, "inputs", None)
     with naming_damage("The job's program"):
         return read_program(inputs, Unpacker())
 
 
-def circuits_of(job: Any) -> list[QuantumCircuit]:
+def circuits_of(job: BasePrimitiveJob) -> list[QuantumCircuit]:
     """The circuits that one of IBM's jobs holds, live or downloaded, or none."""
     if hasattr(type(job), "circuits") and not callable(job.circuits):
         return list(job.circuits)

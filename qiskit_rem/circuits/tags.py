@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
@@ -116,7 +115,7 @@ class TaggedPub:
         return SamplerPub(self.tagged_circuit(), values, self.shots)
 
 
-def read_tag(metadata: Any) -> Tag | None:
+def read_tag(metadata: object) -> Tag | None:
     """From a circuit's metadata. Fields that format 1 lacks take their defaults."""
     if not isinstance(metadata, Mapping) or TAG_KEY not in metadata:
         return None

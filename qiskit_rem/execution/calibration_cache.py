@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob
 
 from qiskit_rem.calibration.record import Calibration, with_resting
 from qiskit_rem.circuits.collect import gather
@@ -88,7 +89,7 @@ class CachedCalibration:
         submission = self._submission
         return submission.job_id(is_calibration) if submission else self.calibration().job_id
 
-    def awaited_jobs(self) -> list[Any]:
+    def awaited_jobs(self) -> list[BasePrimitiveJob]:
         """The jobs that it needs, unless it has finished."""
         submission = self._submission
         return (

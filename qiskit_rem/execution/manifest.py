@@ -3,15 +3,14 @@
 `docs/files.md` describes that JSON. A field that format 1 lacks takes its default here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from hashlib import shake_128
-from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Json, Words
+from qiskit_rem._types import Json, Options, Preparation, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_bit_labels, labels_to_json, moments_of, timed
 from qiskit_rem.mitigation.observables import Term
@@ -174,7 +173,7 @@ class ModelRecord:
 
     twirled: bool
     fit: str = "auto"
-    preparation_error: Any = None
+    preparation_error: Preparation = None
     model: Json | None = None
     too_large: bool = False
     job_id: str | None = None
@@ -212,7 +211,7 @@ class JobManifest:
     experiments: tuple[ExperimentRecord, ...] = ()
     models: tuple[ModelRecord, ...] = ()
     method: str = "auto"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     estimates: tuple[EstimateRecord, ...] | None = None
     seed: int = 0
     backend: str | None = None

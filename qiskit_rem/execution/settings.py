@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qiskit_rem._types import Preparation
 from qiskit_rem.arguments import check_integer, check_number
 from qiskit_rem.calibration.fits.source import read_preparation
 from qiskit_rem.errors import MitigationError
@@ -31,7 +32,7 @@ class Settings:
     calibration_shots: int | None
     max_age: float
     max_executions: int | None
-    preparation_error: Any
+    preparation_error: Preparation
     listed_qubits: int | None = None
 
     @property
@@ -45,7 +46,7 @@ def read_settings(
     calibration_shots: int | None,
     max_age: float | timedelta | None,
     max_executions: int | None,
-    preparation_error: Any,
+    preparation_error: Preparation,
 ) -> Settings:
     if isinstance(twirl, bool | np.bool_):
         twirl = bool(twirl)

@@ -5,7 +5,8 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 
 from qiskit_rem.circuits.returned import FAILED, TaggedResult, fetch, job_id_of, state_of, surviving
 from qiskit_rem.circuits.tags import Tag, read_tag
@@ -19,11 +20,11 @@ _POLL_SECONDS = 0.02
 _NEVER = Deadline(None)
 
 
-def has_ended(job: Any) -> bool:
+def has_ended(job: BasePrimitiveJob) -> bool:
     return state_of(job) in ("DONE", *FAILED)
 
 
-def poll(job: Any, deadline: Deadline) -> None:
+def poll(job: BasePrimitiveJob, deadline: Deadline) -> None:
     """Wait for a job that has no timeout of its own."""
     while not has_ended(job):
         deadline.check(f"Job {job_id_of(job)} still runs")
@@ -38,7 +39,7 @@ def is_experiment(tag: Tag) -> bool:
     return tag.experiment is not None
 
 
-def with_jobs(error: BaseException, jobs: Sequence[Any], advice: str) -> BaseException:
+def with_jobs(error: BaseException, jobs: Sequence[BasePrimitiveJob], advice: str) -> BaseException:
     """The error, now holding jobs that are paid for and saying what to do with them."""
     vars(error)["jobs"] = tuple(jobs)
     if isinstance(error, MitigationError):
@@ -57,8 +58,8 @@ class Submission:
         self._tags = [[pub.tag for pub in job.pubs] for job in planned]
         # Everything that could fail here is done before the first job is sent.
         pubs = [[pub.pub() for pub in job.pubs] for job in planned]
-        self.jobs: list[Any] = []
-        self._results: dict[int, Any] = {}
+        self.jobs: list[BasePrimitiveJob] = []
+        self._results: dict[int, PrimitiveResult] = {}
         self._locks = [Lock() for _ in planned]
         for job, own in zip(planned, pubs):
             try:
@@ -89,7 +90,7 @@ class Submission:
     def was_read(self, wanted: Callable[[Tag], bool]) -> bool:
         return all(index in self._results for index in self.holding(wanted))
 
-    def result(self, index: int, deadline: Deadline = _NEVER) -> Any:
+    def result(self, index: int, deadline: Deadline = _NEVER) -> PrimitiveResult:
         """Failures are not kept, since a lost connection can be retried."""
         job = self.jobs[index]
         with self._locks[index].until(deadline):

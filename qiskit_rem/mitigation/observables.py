@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeAlias, TypeGuard
 import numpy as np
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Floats, Weighted, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_strings
 
 ObservableLike: TypeAlias = (
-    str | Pauli | SparsePauliOp | SparseObservable | Mapping[Any, float] | Callable[[str], float]
+    str | Pauli | SparsePauliOp | SparseObservable | Weighted | Callable[[str], float]
 )
 
 # Each letter's value on 0 and on 1.
@@ -35,7 +35,7 @@ class Term(NamedTuple):
     letters: dict[int, str]
 
 
-def read_terms(observable: Any, width: int) -> list[Term]:
+def read_terms(observable: object, width: int) -> list[Term]:
     """The terms of any diagonal observable but a function."""
     if isinstance(observable, Pauli):
         observable = SparsePauliOp(observable)
@@ -109,7 +109,7 @@ def is_observable_list(value: object) -> TypeGuard[Sequence[ObservableLike]]:
     )
 
 
-def width_of(observable: Any) -> int | None:
+def width_of(observable: object) -> int | None:
     """The number of bits that an observable is written on, if it shows that."""
     if isinstance(observable, Mapping):
         observable = next(iter(observable), None)
@@ -120,7 +120,7 @@ def width_of(observable: Any) -> int | None:
     return None
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     if isinstance(value, Number | np.bool_):
         number = complex(value)  # type: ignore[arg-type]
         if abs(number.imag) <= 1e-12 * max(abs(number.real), 1) and math.isfinite(number.real):
@@ -142,7 +142,7 @@ def on_strings(function: Callable[[str], float], width: int) -> Callable[[Words]
     return call
 
 
-def _read_label(label: Any, width: int) -> dict[int, str]:
+def _read_label(label: object, width: int) -> dict[int, str]:
     if isinstance(label, Pauli) and label.phase == 0:
         label = label.to_label()
     if not isinstance(label, str) or label.startswith(("0x", "0b")):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
@@ -222,7 +222,7 @@ class ReadoutModel(HasProvenance):
     def _twirled_type(self) -> type["ReadoutModel"]:
         return type(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._qubits, self._blocks, self._twirled, self._provenance)
 
     def __eq__(self, other: object) -> bool:

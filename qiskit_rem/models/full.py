@@ -1,10 +1,10 @@
 """Errors with no assumed structure."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
+from qiskit_rem._types import Weighted
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_labels
 from qiskit_rem.models.base import ReadoutModel, default_qubits
@@ -45,7 +45,7 @@ class FullModel(ReadoutModel):
         return cls(labels, [(tuple(range(factor.size)), factor)], False, Provenance())
 
     @classmethod
-    def from_syndromes(cls, syndromes: Mapping[Any, float], qubits: Iterable[Label]) -> "FullModel":
+    def from_syndromes(cls, syndromes: Weighted, qubits: Iterable[Label]) -> "FullModel":
         """Make a twirled model from exact weights of syndromes.
 
         Args:

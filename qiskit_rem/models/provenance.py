@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
+from qiskit.providers import BackendV2
+
 from qiskit_rem._types import Json
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label, as_label, labels_to_json
@@ -30,7 +32,7 @@ def read_time(value: Any) -> datetime | None:
     return moment
 
 
-def device_name(backend: Any) -> str | None:
+def device_name(backend: BackendV2 | None) -> str | None:
     """The name of a backend, or of the device that an Aer simulator imitates."""
     name = getattr(backend, "name", None)
     if not isinstance(name, str):
@@ -38,7 +40,7 @@ def device_name(backend: Any) -> str | None:
     return re.sub(r"^aer_simulator\w*_from\((.*)\)$", r"\1", name)
 
 
-def is_simulator(backend: Any) -> bool:
+def is_simulator(backend: BackendV2 | None) -> bool:
     """Whether a backend runs on this machine."""
     return any(
         word in kind.__module__

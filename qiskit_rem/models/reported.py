@@ -1,7 +1,9 @@
 """The readout error rates that a backend reports, in its target or its properties."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+from qiskit.transpiler import Target
 
 from qiskit_rem._types import Json
 from qiskit_rem.labels import Label, is_measurement, make_label
@@ -10,11 +12,11 @@ from qiskit_rem.labels import Label, is_measurement, make_label
 Rates: TypeAlias = dict[Label, tuple[float, float]]
 
 
-def is_properties(document: Any) -> bool:
+def is_properties(document: object) -> bool:
     return isinstance(document, Mapping) and {"backend_name", "qubits"} <= set(document)
 
 
-def rates_in_target(target: Any) -> Rates:
+def rates_in_target(target: Target) -> Rates:
     rates: Rates = {}
     for name in sorted(filter(is_measurement, target.operation_names)):
         for qargs in sorted(qargs for qargs in target[name] if qargs is not None):

@@ -10,12 +10,12 @@ import numpy as np
 from qiskit.primitives import BitArray, PubResult
 from qiskit.result import Counts, ProbDistribution, QuasiDistribution
 
-from qiskit_rem._types import Array, Floats, Words
+from qiskit_rem._types import Array, Floats, Weighted, Words
 from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.outcomes import bits
 
-CountsLike: TypeAlias = Mapping[Any, float] | BitArray | PubResult | Array | Sequence[str]
+CountsLike: TypeAlias = Weighted | BitArray | PubResult | Array | Sequence[str]
 
 _WIDTH_ADVICE = "Pass `qubits`, one entry per bit with bit 0 first, or the circuit that was run."
 
@@ -103,7 +103,7 @@ def _are_whole_counts(data: CountsLike, total: float) -> bool:
     return total not in (1, 100) and all(isinstance(value, Integral) for value in data.values())
 
 
-def _read_mapping(data: Mapping[Any, float], width: int) -> Outcomes:
+def _read_mapping(data: Weighted, width: int) -> Outcomes:
     if isinstance(data, Counts) and data.memory_slots is None and data.int_raw is not None:
         # Built from hex or integers with no width, so its string keys are not padded.
         data = data.int_outcomes()
@@ -123,7 +123,7 @@ def _read_mapping(data: Mapping[Any, float], width: int) -> Outcomes:
     return Outcomes(words, counts, width)
 
 
-def read_weights(data: Mapping[Any, float], width: int, name: str) -> tuple[Words, Floats]:
+def read_weights(data: Weighted, width: int, name: str) -> tuple[Words, Floats]:
     """Read {bitstring: number} in numerical order, adding up keys that spell the same string."""
     if not isinstance(data, dict | Mapping) or not data:
         raise MitigationError(f"{name} must be a dict of bitstrings, and not empty; got {data!r}.")
@@ -144,7 +144,7 @@ def read_weights(data: Mapping[Any, float], width: int, name: str) -> tuple[Word
     return words.take(order, axis=0), values[order].astype(float)
 
 
-def read_strings(keys: Sequence[Any], width: int) -> Words:
+def read_strings(keys: Sequence[object], width: int) -> Words:
     """Read binary (spaces allowed), ``0x``, ``0b`` or integer bitstrings, in order."""
     return bits.from_integers([_read_key(key, width) for key in keys], width)
 
@@ -161,7 +161,7 @@ def _plain_strings(keys: list[Any], width: int) -> Words | None:
     return bits.pack(digits) if digits.max() <= 1 else None
 
 
-def _read_key(key: Any, width: int) -> int:
+def _read_key(key: object, width: int) -> int:
     text = key.replace(" ", "") if isinstance(key, str) else ""
     if re.fullmatch("[01]+", text):
         if len(text) != width:
@@ -186,7 +186,7 @@ def _read_key(key: Any, width: int) -> int:
     return value
 
 
-def as_bit_array(data: Any) -> BitArray:
+def as_bit_array(data: CountsLike) -> BitArray:
     """A `BitArray` itself, or all registers of a PUB result with the first one lowest.
 
     An array of zeros and ones has the shape (..., shots, bits), and its column 0 is bit 0.
@@ -215,7 +215,7 @@ def as_bit_array(data: Any) -> BitArray:
     return data
 
 
-def _read_shots(data: Any, width: int) -> Outcomes:
+def _read_shots(data: CountsLike, width: int) -> Outcomes:
     array = as_bit_array(data)
     if array.size != 1:
         raise MitigationError(

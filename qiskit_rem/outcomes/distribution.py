@@ -163,7 +163,7 @@ class Distribution(dict[str, float]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self._num_bits)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         about = self._num_bits, self._shots, self._method, self._details, self._evenly
         return Distribution, (self._words, self._values, *about, self._projected)
 

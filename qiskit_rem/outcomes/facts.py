@@ -36,14 +36,14 @@ class Facts:
         }
 
 
-def option(owner: Any, path: str) -> Any:
+def option(owner: object, path: str) -> Any:
     """The value at a dotted path through attributes and dicts, or None."""
     for name in path.split("."):
         owner = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
     return owner
 
 
-def facts_of(data: Any) -> Facts:
+def facts_of(data: object) -> Facts:
     """From counts in any form."""
     if not isinstance(data, PubResult):
         return getattr(data, ATTRIBUTE, _UNKNOWN)

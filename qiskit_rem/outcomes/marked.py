@@ -40,7 +40,7 @@ class MarkedStrings(list[str]):
 class MarkedBitArray(BitArray):
     """Each method is Qiskit's own, and marks what it returns."""
 
-    def __getitem__(self, indices: Any) -> BitArray:
+    def __getitem__(self, indices: object) -> BitArray:
         return mark(super().__getitem__(indices), facts_of(self))
 
     def reshape(self, *shape: Any) -> BitArray:
@@ -52,7 +52,7 @@ class MarkedBitArray(BitArray):
     def slice_shots(self, indices: int | Sequence[int]) -> BitArray:
         return mark(super().slice_shots(indices), facts_of(self))
 
-    def postselect(self, indices: Any, selection: Any) -> BitArray:
+    def postselect(self, indices: object, selection: object) -> BitArray:
         return mark(super().postselect(indices, selection), facts_of(self))
 
     def slice_bits(self, indices: int | Sequence[int]) -> BitArray:

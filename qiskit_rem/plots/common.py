@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 from qiskit_rem._types import Floats
 from qiskit_rem.calibration.record import Calibration, fit_source
 from qiskit_rem.calibration.report import measured_rates
-from qiskit_rem.models.base import check_model
+from qiskit_rem.models.base import ReadoutModel, check_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # More labels than this overlap.
 _MOST_TICKS = 16
@@ -25,13 +26,13 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def set_ticks(axis: Any, labels: Sequence[object], **style: Any) -> None:
+def set_ticks(axis: "Axis", labels: Sequence[object], **style: Any) -> None:
     """Label positions 0, 1, ... , or every few of them."""
     step = -(-len(labels) // _MOST_TICKS)
     axis.set_ticks(range(0, len(labels), step), [str(label) for label in labels[::step]], **style)
 
 
-def rates_of(source: Any) -> tuple[Floats, Floats | None]:
+def rates_of(source: Calibration | ReadoutModel) -> tuple[Floats, Floats | None]:
     """The error rates of a calibration or a model, and for a calibration their intervals."""
     if isinstance(source, Calibration):
         return measured_rates(fit_source(source, source.twirled))

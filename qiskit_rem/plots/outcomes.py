@@ -1,10 +1,10 @@
 """Raw against mitigated outcomes."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qiskit_rem._types import Weighted
 from qiskit_rem.arguments import check_integer
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.outcomes import bits
@@ -21,7 +21,7 @@ def plot_distribution(
     raw: CountsLike,
     mitigated: Distribution | Intervals,
     *,
-    ideal: Mapping[Any, float] | None = None,
+    ideal: Weighted | None = None,
     top: int = 8,
     ax: "Axes | None" = None,
 ) -> "Axes":

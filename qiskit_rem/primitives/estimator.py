@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,7 +12,7 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import BackendV2
 
-from qiskit_rem._types import Floats, Seed
+from qiskit_rem._types import Floats, Preparation, Seed
 from qiskit_rem.arguments import check_flag, check_number
 from qiskit_rem.circuits.flips import unused_register
 from qiskit_rem.circuits.gates import append_gates
@@ -42,6 +42,9 @@ from qiskit_rem.primitives.wrapper import (
     coerce_pubs,
     sort_arguments,
 )
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import Session
 
 # A term with more projectors than this would need too large a table under the "full" model.
 _MOST_MEASURED_PROJECTORS = 12
@@ -96,15 +99,15 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         inner: BaseEstimatorV2 | BaseSamplerV2 | BackendV2 | None = None,
         model: ReadoutModel | None = None,
         *,
-        mode: Any = None,
-        options: Any = None,
+        mode: "BaseSamplerV2 | BackendV2 | Session | None" = None,
+        options: object = None,
         twirl: bool | str = "auto",
         calibration_shots: int | None = None,
         max_age: float | timedelta | None = None,
         seed: Seed = None,
         default_precision: float | None = None,
         max_executions: int | None = None,
-        preparation_error: Any = None,
+        preparation_error: Preparation = None,
         correct_branches: bool = False,
         **unknown: object,
     ) -> None:

@@ -55,7 +55,7 @@ class MitigatedJob(BasePrimitiveJob):
         self._cancelled, self._lock = False, Lock()
 
     @property
-    def inner_jobs(self) -> tuple[Any, ...]:
+    def inner_jobs(self) -> tuple[BasePrimitiveJob, ...]:
         """The jobs that were submitted, and then any that replaced a failed calibration."""
         later = (job for submission, _ in self._replacements for job in submission.jobs)
         return (*self._submission.jobs, *later)
@@ -163,12 +163,12 @@ class MitigatedJob(BasePrimitiveJob):
                 results.append(error)
         return results
 
-    def _awaited_jobs(self) -> list[Any]:
+    def _awaited_jobs(self) -> list[BasePrimitiveJob]:
         """The jobs that `result` needs: the experiments', and those of unfinished calibrations."""
         jobs = [self._submission.jobs[k] for k in self._submission.holding(is_experiment)]
         return jobs + [job for source in self._calibrations() for job in source.awaited_jobs()]
 
-    def status(self) -> Any:
+    def status(self) -> JobStatus | str:
         """Return the inner job's status. Of several, a failed one's, or an unfinished one's."""
         statuses = [job.status() for job in self._awaited_jobs()]
         return min(statuses, key=_rank, default=JobStatus.DONE)
@@ -255,12 +255,12 @@ class MitigatedJob(BasePrimitiveJob):
         return f"<MitigatedJob {self.job_id()}>"
 
 
-def _rank(status: Any) -> int:
+def _rank(status: JobStatus | str) -> int:
     state = str(getattr(status, "name", status))
     return _PRECEDENCE.index(state if state in _PRECEDENCE else "QUEUED")
 
 
-def _known_ended(job: Any) -> bool:
+def _known_ended(job: BasePrimitiveJob) -> bool:
     try:
         return has_ended(job)
     except Exception:

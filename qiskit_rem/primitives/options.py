@@ -97,7 +97,7 @@ class SamplerOptions:
     def _default(self, path: str) -> object:
         return self.default_shots
 
-    def set(self, path: str, value: Any) -> None:
+    def set(self, path: str, value: object) -> None:
         if (check := self._checks().get(path)) is not None:
             self._own[path] = None if value is None else check(f"options.{path}", value)
         elif isinstance(self.get(path), OptionsView):
@@ -203,7 +203,7 @@ class EstimatorOptions(SamplerOptions):
     def _default(self, path: str) -> object:
         return {"default_precision": self.precision, "resilience_level": 1}.get(path)
 
-    def set(self, path: str, value: Any) -> None:
+    def set(self, path: str, value: object) -> None:
         super().set(path, value)
         if path == "default_precision" and value is not None and self._own.get("default_shots"):
             warn(
@@ -275,7 +275,7 @@ class OptionsView:
         """Set several options. A dict sets options within a group."""
         self._options.update(options, self._prefix)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return OptionsView, (self._options, self._prefix)
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import PrimitiveResult
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 
 from qiskit_rem._types import Json, Seed
 from qiskit_rem.arguments import check_flag, make_rng
@@ -51,7 +51,7 @@ from qiskit_rem.wire.arrays import Unpacker
 
 
 def mitigate_result(
-    result: Any,
+    result: object,
     circuits: Sequence[Any] | QuantumCircuit | None = None,
     model: ReadoutModel | None = None,
     *,
@@ -151,7 +151,7 @@ def _covers(model: ReadoutModel, manifest: JobManifest, number: int) -> bool:
     return all(known.issuperset(r.qubits) for r in manifest.experiments if r.model == number)
 
 
-def _circuits(circuits: Any) -> list[QuantumCircuit]:
+def _circuits(circuits: object) -> list[QuantumCircuit]:
     pubs = (
         [circuits] if isinstance(circuits, QuantumCircuit) else () if circuits is None else circuits
     )
@@ -242,7 +242,7 @@ def _plain_manifest(
     return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]
 
 
-def _where_circuits_are(jobs: Sequence[Any]) -> str:
+def _where_circuits_are(jobs: Sequence[BasePrimitiveJob]) -> str:
     if any(hasattr(job, "backend_name") and job.inputs is None for job in jobs):
         return "A download has them in the file job-...-info.json, which was not beside its result."
     return "IBM's jobs hold their circuits unless they are private, but their results do not."
@@ -258,7 +258,7 @@ def _labels(circuit: QuantumCircuit) -> tuple[Label | None, ...]:
 def _check_given(
     circuits: Sequence[QuantumCircuit | None],
     results: Sequence[TaggedResult],
-    jobs: Sequence[Any],
+    jobs: Sequence[BasePrimitiveJob],
     model: ReadoutModel,
 ) -> None:
     """Compare the circuits that the user passed with what the shots or the jobs record."""

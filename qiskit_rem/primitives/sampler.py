@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from datetime import timedelta
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
-from qiskit_rem._types import Json, Seed
+from qiskit_rem._types import Json, Options, Preparation, Seed
 from qiskit_rem.arguments import check_flag, check_integer
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.execution.experiment import Experiment
@@ -33,6 +33,9 @@ from qiskit_rem.primitives.wrapper import (
     coerce_pubs,
     sort_arguments,
 )
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import Session
 
 
 class MitigatedSampler(Wrapper, BaseSamplerV2):
@@ -83,8 +86,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         inner: BaseSamplerV2 | BackendV2 | None = None,
         model: ReadoutModel | None = None,
         *,
-        mode: Any = None,
-        options: Any = None,
+        mode: "BaseSamplerV2 | BackendV2 | Session | None" = None,
+        options: object = None,
         method: str = "auto",
         twirl: bool | str = "auto",
         calibration_shots: int | None = None,
@@ -92,7 +95,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         seed: Seed = None,
         executor: Executor | None = None,
         max_executions: int | None = None,
-        preparation_error: Any = None,
+        preparation_error: Preparation = None,
         **method_options: Any,
     ) -> None:
         check_arguments(MitigatedSampler, method_options, OPTION_NAMES)
@@ -176,7 +179,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
                 read_weights(value, len(experiment.labels), name)
 
 
-def portable_options(method: str, options: Mapping[str, Any]) -> Json:
+def portable_options(method: str, options: Options) -> Json:
     """The checked options, with dicts of bitstring weights in a form that JSON keeps."""
     checked = check_method(method, options)
     for name, value in checked.items():

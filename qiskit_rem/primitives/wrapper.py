@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -30,6 +30,9 @@ from qiskit_rem.primitives.job import MitigatedJob
 from qiskit_rem.primitives.options import OptionsView, SamplerOptions, chosen_options
 from qiskit_rem.work.waiting import Lock
 
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import Session
+
 _Pub = TypeVar("_Pub")
 # Each kept calibration holds its shots in memory, and a queued one costs a request per run.
 _KEPT_CALIBRATIONS = 32
@@ -45,7 +48,7 @@ _ELSEWHERE = {
 class Wrapper:
     _OPTIONS: ClassVar[type[SamplerOptions]] = SamplerOptions
 
-    def _wrap(self, inner: Any, settings: Settings, seed: Seed) -> None:
+    def _wrap(self, inner: object, settings: Settings, seed: Seed) -> None:
         rng = make_rng(seed)
         adapter = adapter_for(inner, None if seed is None else int(rng.integers(2**30)))
         # IBM's sampler gives a fake backend other noise, which a given model would not fit.
@@ -84,7 +87,7 @@ class Wrapper:
         return self.inner.options if is_ibms else OptionsView(self._options)
 
     @options.setter
-    def options(self, value: Any) -> None:
+    def options(self, value: object) -> None:
         chosen = dict(chosen_options(value))
         self._options.reset()
         self._options.update(chosen)
@@ -94,7 +97,7 @@ class Wrapper:
         return self._adapter.backend
 
     @property
-    def mode(self) -> Any:
+    def mode(self) -> "Session | None":
         """IBM's ``Session`` or ``Batch`` in which the jobs run, or None."""
         return getattr(self.inner, "mode", None)
 
@@ -165,7 +168,7 @@ def sort_arguments(model: Any, options: Any) -> tuple[ReadoutModel | None, Any]:
     return model, options
 
 
-def choose_inner(inner: Any, mode: Any, options: Any) -> Any:
+def choose_inner(inner: object, mode: object, options: object) -> Any:
     """What to wrap. `mode` is IBM's name for it, and defaults to the session that is open.
 
     A sampler is copied before it is given options, so that its other users do not get them too.
@@ -194,7 +197,7 @@ def check_arguments(wrapper: type, given: Collection[str], more: Collection[str]
     check_options(wrapper.__name__, given, [*own, *more])
 
 
-def coerce_pubs(pubs: Iterable[Any], coerce: Callable[[Any], _Pub]) -> list[_Pub]:
+def coerce_pubs(pubs: Iterable[object], coerce: Callable[[Any], _Pub]) -> list[_Pub]:
     if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
         raise MitigationError(
             f"Expected a list of PUBs, got {type(pubs).__name__}. Write `run([pub])`."

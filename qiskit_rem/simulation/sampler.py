@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from qiskit.primitives import BaseSamplerV2, PrimitiveResult, SamplerPubResult
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.primitives.primitive_job import PrimitiveJob
 from qiskit.providers import BackendV2
@@ -108,7 +108,7 @@ class ReadoutNoiseSampler(BaseSamplerV2):
         return _Layout(sizes, pub.shape, channel_of(self._model, labels))
 
     def _corrupt(
-        self, inner_job: Any, layouts: list[_Layout], rng: np.random.Generator
+        self, inner_job: BasePrimitiveJob, layouts: list[_Layout], rng: np.random.Generator
     ) -> PrimitiveResult:
         result, pubs = inner_job.result(), []
         for (registers, shape, channel), pub in zip(layouts, result):

@@ -110,7 +110,7 @@ def save(
         temporary.unlink(missing_ok=True)
 
 
-def load(path: Any) -> Any:
+def load(path: object) -> Any:
     """Read a file by its content, whatever its name. Nothing that it names is imported or run.
 
     Args:
@@ -154,7 +154,7 @@ def load(path: Any) -> Any:
         raise MitigationError(f"Cannot load {str(file)!r}. It does not fit into memory.") from None
 
 
-def _path(path: Any) -> Path:
+def _path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise MitigationError(f"Expected a path, got {type(path).__name__}.")
     return Path(path).expanduser()

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.primitives import PrimitiveResult
@@ -14,7 +13,7 @@ from qiskit_rem.wire.programs import read_circuits, read_program
 from qiskit_rem.wire.results import read_result
 
 
-def is_info(document: Any) -> bool:
+def is_info(document: object) -> bool:
     return isinstance(document, Mapping) and {"id", "program"} <= set(document)
 
 

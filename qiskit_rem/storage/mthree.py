@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qiskit_rem._types import Json
 from qiskit_rem.errors import UnsuitableFile
 from qiskit_rem.labels import as_labels
 from qiskit_rem.models.factors.dense import read_matrix
@@ -15,7 +16,7 @@ def is_mthree(document: Any) -> bool:
     return "cals" in document
 
 
-def read_mthree(document: Any) -> TensorProductModel:
+def read_mthree(document: Json | list[object]) -> TensorProductModel:
     """`cals` has, per physical qubit, null or a matrix [observed][prepared].
 
     The older format is that list alone. `shots` counts as the shots per prepared value.

@@ -13,7 +13,7 @@ from qiskit_rem.models.tensor_product import TensorProductModel
 from qiskit_rem.wire.arrays import Unpacker
 
 
-def is_ignis(document: Any) -> bool:
+def is_ignis(document: object) -> bool:
     first = document[0] if isinstance(document, list) and document else document
     return isinstance(first, Mapping) and ("cal_matrix" in first or "cal_results" in first)
 
@@ -42,7 +42,7 @@ def read_ignis(document: Any) -> ReadoutModel:
     return calibration.fit("clusters", clusters=pattern)
 
 
-def is_experiments_object(document: Any) -> bool:
+def is_experiments_object(document: object) -> bool:
     return isinstance(document, Mapping) and document.get("__type__") == "object"
 
 
@@ -54,7 +54,7 @@ def read_experiments(document: Json) -> ReadoutModel:
     )
     unpacker = Unpacker()
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         if isinstance(value, list):
             return [plain(item) for item in value]
         if not isinstance(value, Mapping):
@@ -75,7 +75,7 @@ def read_experiments(document: Json) -> ReadoutModel:
     raise UnsuitableFile(f"It is a {name!r} saved by qiskit-experiments, not a readout mitigator.")
 
 
-def model_from_object(item: Any) -> ReadoutModel | None:
+def model_from_object(item: object) -> ReadoutModel | None:
     """From one of qiskit-experiments' mitigators or from `BackendProperties`, if it is either."""
     settings = getattr(item, "settings", None)
     if isinstance(settings, Mapping) and "assignment_matrices" in settings:

@@ -24,7 +24,7 @@ from qiskit_rem.primitives.results import MitigatedEstimatorPubResult, Mitigated
 from qiskit_rem.wire.arrays import Unpacker, array_to_text
 
 
-def _bit_array(array: Any, num_bits: int, facts: Facts) -> BitArray:
+def _bit_array(array: object, num_bits: int, facts: Facts) -> BitArray:
     if not isinstance(facts, Facts) or len(facts.qubits or ()) not in (0, num_bits):
         raise ValueError("an array of shots does not match its qubits")
     return mark(BitArray(array, check_integer("num_bits", num_bits, 0)), facts)
@@ -131,7 +131,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
 }
 
 
-def result_to_json(result: Any) -> tuple[Json, int]:
+def result_to_json(result: object) -> tuple[Json, int]:
     """The JSON, and the oldest format version that can hold it.
 
     Models stand once, in a list of their own, since many PUBs share one.
@@ -140,7 +140,7 @@ def result_to_json(result: Any) -> tuple[Json, int]:
     unknown: set[str] = set()
     used: set[str] = set()
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> Any:
         plain = type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value))
         if plain or value is None:
             return value
@@ -170,7 +170,7 @@ def result_from_json(data: Json) -> Any:
     Unpacker().spend(sum(map(matrix_bytes, data["models"])))
     models, unpacker = [model_from_json(model) for model in data["models"]], Unpacker()
 
-    def decode(value: Any) -> Any:
+    def decode(value: object) -> Any:
         if not isinstance(value, dict):
             return [decode(item) for item in value] if isinstance(value, list) else value
         if value["type"] == "model":

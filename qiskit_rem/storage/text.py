@@ -36,7 +36,7 @@ def read_file(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def is_own(document: Any) -> bool:
+def is_own(document: object) -> bool:
     return isinstance(document, dict) and document.get("format") == FORMAT
 
 

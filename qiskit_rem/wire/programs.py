@@ -4,7 +4,7 @@ import io
 import re
 import struct
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -42,7 +42,7 @@ def read_program(inputs: object, unpacker: Unpacker) -> Program:
     return Program(sources, [_sweep(item) for item in items])
 
 
-def _pub_source(pub: Any, unpacker: Unpacker) -> Source:
+def _pub_source(pub: object, unpacker: Unpacker) -> Source:
     circuit = pub[0] if isinstance(pub, list | tuple) else getattr(pub, "circuit", pub)
     if isinstance(circuit, Mapping):
         circuit = circuit.get("circuit", circuit)

@@ -21,7 +21,7 @@ from qiskit_rem.wire.arrays import Unpacker
 from qiskit_rem.wire.executor import NOT_A_SAMPLERS, Sweep, program_result
 
 
-def is_result(document: Any) -> bool:
+def is_result(document: object) -> bool:
     if not isinstance(document, Mapping):
         return False
     first = (
@@ -74,18 +74,18 @@ def _pub(arrays: Mapping[str, BitArray], metadata: Any) -> SamplerPubResult:
     return SamplerPubResult(DataBin(**arrays, shape=shape), dict(metadata or {}))
 
 
-def _spans(times: list[tuple[Any, Any]]) -> list[Json]:
+def _spans(times: list[tuple[str, str]]) -> list[Json]:
     return [
         {"start": datetime.fromisoformat(start), "stop": datetime.fromisoformat(stop)}
         for start, stop in times
     ]
 
 
-def _server_metadata(times: list[tuple[Any, Any]]) -> Json:
+def _server_metadata(times: list[tuple[str, str]]) -> Json:
     return {"execution": {"execution_spans": _spans(times)}, "version": 2}
 
 
-def _hex_samples(entry: Any, unpacker: Unpacker) -> BitArray:
+def _hex_samples(entry: object, unpacker: Unpacker) -> BitArray:
     if not isinstance(entry, Mapping):
         raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator or another program"))
     samples, width = (

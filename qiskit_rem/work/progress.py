@@ -3,9 +3,12 @@
 import sys
 import time
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn
 
 from qiskit_rem.work.settings import settings
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # Shorter work would only make a progress bar flicker.
 QUIET_SECONDS = 2.0
@@ -24,7 +27,7 @@ class Progress:
     def __init__(self, title: str, total: int | None) -> None:
         self._title, self._total, self._done = title, total, 0
         self._start = time.monotonic()
-        self._bar: Any = None
+        self._bar: tqdm[NoReturn] | None = None
 
     def __enter__(self) -> "Progress":
         return self

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.transpiler import CouplingMap
@@ -99,7 +99,7 @@ def _without_bursts(readings: Readings) -> Readings:
     return readings.select(kept)
 
 
-def _allowed(pairs: Any, qubits: tuple[Label, ...]) -> Ints:
+def _allowed(pairs: object, qubits: tuple[Label, ...]) -> Ints:
     """Shape (n, n): which pairs a < b may have rates."""
     allowed = np.full((len(qubits),) * 2, pairs is None)
     if isinstance(pairs, CouplingMap):

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from qiskit.primitives import PrimitiveResult, SamplerPubResult
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_rem.circuits.backend_results import read_shots
@@ -23,7 +23,7 @@ class BackendAdapter(MaybeAerAdapter):
     memory as hexadecimal, and give zeros where there are only counts.
     """
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         super().__init__(sampler)
         self._direct = not self.independent and type(sampler).__module__.startswith("qiskit.")
         self.max_rows = getattr(self.backend, "max_circuits", None) if self._direct else None
@@ -43,12 +43,12 @@ class BackendAdapter(MaybeAerAdapter):
         clone.options.run_options = {**(clone.options.run_options or {}), "rep_delay": rep_delay}
         return BackendAdapter(clone)
 
-    def _clone(self) -> Any:
+    def _clone(self) -> BaseSamplerV2:
         clone = copy.copy(self.sampler)
         clone._options = copy.copy(self.sampler.options)
         return clone
 
-    def _sampler_for(self, options: RunOptions) -> Any:
+    def _sampler_for(self, options: RunOptions) -> BaseSamplerV2:
         seed = self.sampler.options.seed_simulator
         seed = option(self.backend, "options.seed_simulator") if seed is None else seed
         # A subclass may keep state that a copy would lose.
@@ -59,7 +59,7 @@ class BackendAdapter(MaybeAerAdapter):
         clone.options.seed_simulator = draw_seed(rng)
         return clone
 
-    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> Any:
+    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> BasePrimitiveJob:
         self.prepare()
         if not self._direct:
             return super().run(pubs, options)
@@ -74,7 +74,7 @@ class BackendAdapter(MaybeAerAdapter):
 class _BackendJob:
     """A backend's job, whose result is that of a sampler. All else passes through."""
 
-    def __init__(self, job: Any, pubs: Sequence[SamplerPub]) -> None:
+    def __init__(self, job: BasePrimitiveJob, pubs: Sequence[SamplerPub]) -> None:
         self._job, self._pubs = job, pubs
 
     def __getattr__(self, name: str) -> Any:

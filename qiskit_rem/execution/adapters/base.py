@@ -4,10 +4,11 @@ import copy
 import inspect
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 
@@ -62,7 +63,7 @@ class SamplerAdapter:
     max_rows: int | None = None
     max_seconds: float | None = None
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         self.sampler = sampler
         backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
         if callable(backend) and not isinstance(backend, BackendV2):
@@ -171,15 +172,15 @@ class SamplerAdapter:
         """An adapter that keeps today's options, where they can be copied."""
         return self
 
-    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> Any:
+    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> BasePrimitiveJob:
         """Submit one job. This is the only call that costs anything."""
         extra = {"dry_run": True} if options.dry_run else {}
         return self._sampler_for(options).run(pubs, shots=pubs[0].shots if pubs else None, **extra)
 
-    def _sampler_for(self, options: RunOptions) -> Any:
+    def _sampler_for(self, options: RunOptions) -> BaseSamplerV2:
         return self.sampler
 
-    def _next_stream(self, seed: Any, options: RunOptions) -> np.random.Generator | None:
+    def _next_stream(self, seed: object, options: RunOptions) -> np.random.Generator | None:
         """New random numbers for the next job of a simulator with this seed, if it has one.
 
         A seeded simulator repeats its random numbers in every job. Calibration and experiment
@@ -197,7 +198,7 @@ def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31 - 2**28))
 
 
-def copy_with_options(sampler: Any) -> Any:
+def copy_with_options(sampler: BaseSamplerV2) -> BaseSamplerV2:
     """A copy of a sampler whose options can be changed without changing the original's."""
     clone = copy.copy(sampler)
     for name in vars(clone).keys() & {"options", "_options"}:

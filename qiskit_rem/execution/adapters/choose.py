@@ -21,11 +21,11 @@ from qiskit_rem.outcomes.facts import option
 _DENSE_QUBITS = 12
 
 
-def is_from(value: Any, package: str) -> bool:
+def is_from(value: object, package: str) -> bool:
     return any(kind.__module__.startswith(package) for kind in type(value).__mro__)
 
 
-def adapter_for(source: Any, seed: int | None = None, product_qubits: int = 0) -> SamplerAdapter:
+def adapter_for(source: object, seed: int | None = None, product_qubits: int = 0) -> SamplerAdapter:
     """From a sampler, a backend, or one of IBM's sessions or batches.
 
     `seed` is for a simulated backend, and `product_qubits` says that it is to run only product
@@ -80,7 +80,7 @@ def _describe(source: object) -> str:
     return type(source).__name__
 
 
-def _backend_sampler(backend: BackendV2, seed: int | None, product_qubits: int) -> Any:
+def _backend_sampler(backend: BackendV2, seed: int | None, product_qubits: int) -> BaseSamplerV2:
     options: dict[str, Any] = {}
     if is_simulator(backend):
         own_seed = option(backend, "options.seed_simulator")

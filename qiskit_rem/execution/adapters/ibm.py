@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_rem._types import Floats
 from qiskit_rem.circuits.hardware_rules import unsupported_constructs
@@ -30,7 +32,7 @@ _MOST_MASKS, _SHOTS_PER_MASK = 512, 16
 class IBMAdapter(MaybeAerAdapter):
     """Each job runs on a copy of the sampler, so that the user's options never change."""
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         super().__init__(sampler)
         self._client = hasattr(sampler, "finalize_options")
         self.twirls_mid_circuit = self._client
@@ -147,7 +149,7 @@ class IBMAdapter(MaybeAerAdapter):
         name = "options" if "options" in vars(self.sampler) else "_options"
         setattr(self.sampler, name, type(self.sampler.options)())
 
-    def run(self, pubs: Sequence[Any], options: RunOptions) -> Any:
+    def run(self, pubs: Sequence[SamplerPub], options: RunOptions) -> BasePrimitiveJob:
         rng, sampler = self._next_stream(self._seed(), options), self.sampler
         if rng or options.randomizations or (options.own_twirl and self.twirls):
             sampler = copy_with_options(self.sampler)

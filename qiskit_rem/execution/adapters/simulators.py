@@ -2,14 +2,18 @@
 
 import copy
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING
 
 from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
 
 from qiskit_rem.execution.adapters.base import RunOptions, SamplerAdapter, draw_seed
 from qiskit_rem.labels import is_measurement
 from qiskit_rem.models.provenance import is_simulator
 from qiskit_rem.outcomes.facts import option
+
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
 
 # Before 0.18, Aer binds a parameter that follows a measurement to the wrong instruction.
 _AER_MISBINDS = tuple(map(int, version("qiskit-aer").split(".")[:2])) < (0, 18)
@@ -18,7 +22,7 @@ _AER_MISBINDS = tuple(map(int, version("qiskit-aer").split(".")[:2])) < (0, 18)
 class MaybeAerAdapter(SamplerAdapter):
     """A sampler that runs on Aer whenever its backend is a simulator."""
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         super().__init__(sampler)
         self.local = is_simulator(self.backend)
         # A subclass may add noise of any kind.
@@ -28,7 +32,7 @@ class MaybeAerAdapter(SamplerAdapter):
         )
         self.crosstalk = not self.independent
 
-    def _noise_model(self) -> Any:
+    def _noise_model(self) -> "NoiseModel | None":
         paths = ("options.run_options", "options.backend_options", "options.simulator")
         found = [option(self.sampler, f"{path}.noise_model") for path in paths]
         found.append(option(self.backend, "options.noise_model"))
@@ -69,7 +73,7 @@ class MaybeAerAdapter(SamplerAdapter):
         return False
 
 
-def _fingerprint(model: Any) -> int:
+def _fingerprint(model: "NoiseModel | None") -> int:
     """Changes with any part of Aer's noise model. `to_dict` would take seconds for a device."""
     if model is None:
         return 0
@@ -88,7 +92,7 @@ def _fingerprint(model: Any) -> int:
 class AerAdapter(MaybeAerAdapter):
     """Aer's own `SamplerV2`."""
 
-    def _sampler_for(self, options: RunOptions) -> Any:
+    def _sampler_for(self, options: RunOptions) -> BaseSamplerV2:
         seeds = [
             option(self.sampler, path) for path in ("seed", "options.run_options.seed_simulator")
         ]
@@ -108,12 +112,12 @@ class StatevectorAdapter(SamplerAdapter):
     local = True
     measures_once = True
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         super().__init__(sampler)
         self.independent = type(sampler).__module__.startswith("qiskit.")
         self.crosstalk = not self.independent
 
-    def _sampler_for(self, options: RunOptions) -> Any:
+    def _sampler_for(self, options: RunOptions) -> BaseSamplerV2:
         if (rng := self._next_stream(self.sampler.seed, options)) is None:
             return self.sampler
         clone = copy.copy(self.sampler)
@@ -124,7 +128,7 @@ class StatevectorAdapter(SamplerAdapter):
 class NoiseSamplerAdapter(SamplerAdapter):
     """This package's `ReadoutNoiseSampler`, whose noise sees the measured qubits only."""
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: BaseSamplerV2) -> None:
         super().__init__(sampler)
         inner = self._inner = sampler._adapter
         self.local, self.crosstalk, self.gate_noise = inner.local, inner.crosstalk, inner.gate_noise

@@ -1,7 +1,6 @@
 """The terms that a user names in `observables=`, in the forms that `denoise` needs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from qiskit_rem.errors import MitigationError
 from qiskit_rem.mitigation.observables import Term, is_observable_list, read_terms, width_of
 
 
-def term_labels(name: str, observables: Any) -> list[str]:
+def term_labels(name: str, observables: object) -> list[str]:
     """The distinct terms of one diagonal observable or of several, as labels without weights."""
     labels = []
     for observable in observables if is_observable_list(observables) else [observables]:

@@ -1,10 +1,11 @@
 """Many sets of counts under one model, here or on an executor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from qiskit_rem._types import Options
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.distributions.methods import run_method
@@ -19,7 +20,7 @@ _Item = TypeVar("_Item")
 _MOST_TASKS = 64
 
 
-def check_executor(executor: Any) -> Executor | None:
+def check_executor(executor: object) -> Executor | None:
     if executor is None or isinstance(executor, Executor):
         return executor
     raise MitigationError(
@@ -38,7 +39,7 @@ def run_batch(
     model: ReadoutModel,
     labels: tuple[Label | None, ...],
     method: str,
-    options: Mapping[str, Any],
+    options: Options,
     executor: Executor | None,
 ) -> tuple[list[Distribution], list[str]]:
     """The results in order, and the warnings of the first result that has any."""
@@ -57,7 +58,7 @@ def _run_piece(
     model: ReadoutModel,
     labels: tuple[Label | None, ...],
     method: str,
-    options: Mapping[str, Any],
+    options: Options,
     piece: Sequence[Outcomes],
 ) -> list[tuple[Distribution, tuple[str, ...]]]:
     return [run_method(outcomes, model, labels, method, options) for outcomes in piece]

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Floats, Weighted, Words
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.limits import MAX_VECTOR_BITS
 from qiskit_rem.mitigation.distributions.full_space import full_space
@@ -33,8 +32,8 @@ def ibu(
     problem: Problem,
     *,
     distance: int | str | None = None,
-    initial: Mapping[Any, float] | None = None,
-    prior: Mapping[Any, float] | float | None = None,
+    initial: Weighted | None = None,
+    prior: Weighted | float | None = None,
     tolerance: float = 1e-4,
     max_iterations: int = 1000,
 ) -> Solution:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_rem._types import Json
+from qiskit_rem._types import Json, Options
 from qiskit_rem.arguments import (
     check_choice,
     check_flag,
@@ -61,7 +61,7 @@ def _check_seed(name: str, value: Any) -> int:
     return int(value) if isinstance(value, Integral) else int(rng.integers(2**53))
 
 
-def _check_weights(name: str, value: Any) -> Any:
+def _check_weights(name: str, value: object) -> Any:
     if name == "prior" and not isinstance(value, Mapping):
         return check_number(name, value)
     if not isinstance(value, Mapping):
@@ -95,7 +95,7 @@ def _option_names(method: str) -> list[str]:
 OPTION_NAMES = tuple(_CHECKS)
 
 
-def check_method(method: str, options: Mapping[str, Any]) -> Json:
+def check_method(method: str, options: Options) -> Json:
     """Check a method's name and options, and return the options. None stands for a default."""
     check_options(
         f"Method {method!r}", options, _option_names(check_choice("method", method, METHODS))
@@ -109,7 +109,7 @@ def check_method(method: str, options: Mapping[str, Any]) -> Json:
     return checked
 
 
-def _obstacle(method: str, channel: Channel, options: Mapping[str, Any]) -> str | None:
+def _obstacle(method: str, channel: Channel, options: Options) -> str | None:
     """Why `method` cannot take this channel, if it cannot."""
     if truncated_factor(channel) is not None:
         works = method in ("auto", "inverse", "perturbative")
@@ -144,7 +144,7 @@ def _takes_block(method: str, factor: Factor) -> bool:
     return factor.size <= COMPACT_BITS if method in ("auto", "denoise") else factor.compact
 
 
-def check_feasible(method: str, channel: Channel, options: Mapping[str, Any]) -> None:
+def check_feasible(method: str, channel: Channel, options: Options) -> None:
     """Refuse a pair of method and model that cannot work, before anything is allocated."""
     if (reason := _obstacle(method, channel, options)) is None:
         return
@@ -165,7 +165,7 @@ def run_method(
     model: ReadoutModel,
     labels: tuple[Label | None, ...],
     method: str,
-    options: Mapping[str, Any],
+    options: Options,
 ) -> tuple[Distribution, tuple[str, ...]]:
     """Mitigate one set of counts. Returns the result and any warnings about it."""
     words, counts, width = outcomes

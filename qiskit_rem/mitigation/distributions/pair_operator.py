@@ -1,7 +1,7 @@
 """A Kronecker product of small blocks between chosen strings: the front of the pair kernel."""
 
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from qiskit_rem.outcomes import bits
 from qiskit_rem.work.tasks import map_threads
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from qiskit_rem._kernels.pairs import Columns, Product
 
 # Up to this many pairs, evaluating them all costs about as much as choosing among them.
@@ -31,7 +33,7 @@ class Sparse(NamedTuple):
     values: Floats
     diagonal: Floats
 
-    def to_scipy(self, num_columns: int) -> Any:
+    def to_scipy(self, num_columns: int) -> "csr_array":
         from scipy.sparse import csr_array
 
         shape = (len(self.diagonal), num_columns)

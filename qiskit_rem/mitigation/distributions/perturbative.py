@@ -1,7 +1,7 @@
 """Peters' expansion of the inverse in the number of misread bits."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from qiskit_rem.mitigation.distributions.reduced import reduced
 from qiskit_rem.mitigation.truncated import solve_on_ball, truncated_factor
 from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # At a 10% chance of any error in a shot, this order leaves about 1e-4.
 _DEFAULT_ORDER = 3
@@ -89,14 +92,14 @@ def _dense_matrix(channel: Channel) -> Floats:
     return matrix
 
 
-def entries_within(matrix: Any, states: Words, order: int) -> Any:
+def entries_within(matrix: "csr_array", states: Words, order: int) -> "csr_array":
     entries = matrix.tocoo()
     entries.data[bits.weight(states[entries.row] ^ states[entries.col]) > order] = 0
     entries.eliminate_zeros()
     return entries.tocsr()
 
 
-def series_step(matrix: Any) -> tuple[Floats, Any]:
+def series_step(matrix: "csr_array") -> tuple[Floats, "csr_array"]:
     """R_0, and R_0^-1 (R_1 + ... + R_w)."""
     from scipy.sparse import diags_array
 
@@ -109,7 +112,9 @@ def series_step(matrix: Any) -> tuple[Floats, Any]:
     return diagonal, diags_array(1 / diagonal) @ (matrix - diags_array(diagonal))
 
 
-def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: bool) -> Solution:
+def _solve(
+    matrix: "csr_array", states: Words, observed: Floats, order: int, direct: bool
+) -> Solution:
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import gmres
 
@@ -143,7 +148,7 @@ def _solve(matrix: Any, states: Words, observed: Floats, order: int, direct: boo
     return Solution(states, values, details, (warning,) if residual > DOUBTFUL_RESIDUAL else ())
 
 
-def _spectral_radius(matrix: Any) -> float:
+def _spectral_radius(matrix: "csr_array") -> float:
     """An upper bound for a non-negative matrix: max_i (M v)_i / v_i holds for any v > 0."""
     vector, bound = np.ones(matrix.shape[0]), math.inf
     for _ in range(30):

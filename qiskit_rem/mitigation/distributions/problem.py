@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiskit_rem._types import Floats, Words
+from qiskit_rem._types import Floats, Weighted, Words
 from qiskit_rem.labels import Label
 from qiskit_rem.mitigation.averages import Averages, read_averages
 from qiskit_rem.mitigation.misfit import Misfit, find_misfit
@@ -52,7 +52,7 @@ class Problem:
         total = float(self.counts.sum())
         return max(min(total / min(float(self.counts.min()), 1.0), _MOST_SHOTS), total)
 
-    def read(self, data: Mapping[Any, float], name: str) -> tuple[Words, Floats]:
+    def read(self, data: Weighted, name: str) -> tuple[Words, Floats]:
         """A user's {bitstring: number}, on the same bits as `words`."""
         strings, weights = read_weights(data, self.full_width, name)
         if len(self.kept) == self.full_width:

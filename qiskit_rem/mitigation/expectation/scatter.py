@@ -8,7 +8,7 @@ the like parities that do vary.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from qiskit_rem.mitigation.expectation.moments import Moments, ShotValues, shot_
 from qiskit_rem.models.factors.syndrome import walsh_hadamard
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # With fewer terms than this, a mean square is too noisy to use as a variance.
 _FEWEST_TERMS = 8
@@ -72,7 +75,7 @@ class Shots:
         return replace(moments, variance=variance, raw_variance=raw_within + raw_scatter * share)
 
     @cached_property
-    def _by_mask(self) -> Any:
+    def _by_mask(self) -> "csr_array":
         """A sparse matrix of shape (masks, strings), with the shots of each."""
         from scipy.sparse import csr_array
 

@@ -1,7 +1,7 @@
 """One probability from the perturbative series, on the strings near it (Peters, Appendix C)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
 from qiskit_rem.outcomes.estimate import Estimate
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Every pair of the strings is looked at, which takes seconds at this number.
 _MOST_STRINGS = 2**16
@@ -51,7 +54,7 @@ def series_probability(
 
 def _near(
     outcomes: Outcomes, target: Words, channel: Channel, order: int
-) -> tuple[Words, Any, Words]:
+) -> tuple[Words, "csr_array", Words]:
     """The strings near the target, R_0 + ... + R_w on them, and the readings in its labels."""
     from scipy.sparse import csr_array
 

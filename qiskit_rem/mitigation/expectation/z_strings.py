@@ -8,7 +8,7 @@ term needs a table of its own, and terms of equal weight share each array operat
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from qiskit_rem.models.channel import Channel, Gradients, Part, per_channel
 from qiskit_rem.models.factors.base import singular_error
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The values of this many terms on this many strings stay in the processor's cache.
 _TERMS, _STRINGS = 16, 8192
@@ -64,7 +67,7 @@ class _Noise:
         self.edges = np.cumsum([len(own) for own in weights])
 
 
-def _noise_of_rates(parts: Sequence[Part], channel: Channel) -> Any:
+def _noise_of_rates(parts: Sequence[Part], channel: Channel) -> "csr_array | None":
     """A sparse matrix whose rows 2 i and 2 i + 1 are the noise vectors of bit i's e0 and e1."""
     if not parts:
         return None

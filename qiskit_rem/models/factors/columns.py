@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -71,7 +70,7 @@ class ColumnsFactor(Factor):
         return result
 
     @cached_property
-    def _decomposition(self) -> Any:
+    def _decomposition(self) -> tuple[Floats, Ints]:
         from scipy.linalg.lapack import dgetrf
 
         packed, pivots, _ = dgetrf(self.submatrix(), overwrite_a=True)

@@ -171,7 +171,7 @@ def _matrix_to_json(matrix: Floats) -> Any:
     return {"index": index.tolist(), "value": matrix.ravel()[index].tolist()}
 
 
-def _matrix_from_json(data: Any, size: int) -> Floats:
+def _matrix_from_json(data: object, size: int) -> Floats:
     if isinstance(data, dict):
         flat = np.zeros(4**size)
         flat[data["index"]] = data["value"]

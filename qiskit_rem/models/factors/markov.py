@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from qiskit_rem.models.factors.syndrome import SyndromeFactor
 from qiskit_rem.models.wrong_starts import WrongStart
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.bits import frozen, pack, tally
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Far beyond any real rate. It keeps a damaged file from asking for an endless walk.
 LARGEST_RATE = 1000
@@ -102,7 +105,7 @@ class MarkovFactor(Factor):
         return np.ascontiguousarray(expm_multiply(time * generator, rows.T).T)
 
     @cached_property
-    def _generator(self) -> Any:
+    def _generator(self) -> "csr_array":
         from scipy.sparse import csr_array
 
         states = np.arange(2**self.size, dtype=np.int32)
