@@ -95,8 +95,8 @@ class Gates:
             if not self._target.instruction_supported(name, (q,))
         ]:
             raise MitigationError(
-                f"Backend {device_name(self._backend)!r}, of {self._target.num_qubits} qubits, cannot "
-                f"measure {show(missing)}: they are absent or flagged faulty. Leave them out."
+                f"Backend {device_name(self._backend)!r}, of {self._target.num_qubits} qubits, "
+                f"cannot measure {show(missing)}: they are absent or faulty. Leave them out."
             )
         return int(self._target.num_qubits)
 
@@ -154,8 +154,8 @@ class Gates:
             )
         if problem:
             raise MitigationError(
-                f"Circuit {circuit.name!r} is not an ISA circuit for {device_name(self._backend)!r}: "
-                f"{problem}. Transpile it for that backend first."
+                f"Circuit {circuit.name!r} is not an ISA circuit for "
+                f"{device_name(self._backend)!r}: {problem}. Transpile it for that backend first."
             )
 
     def _problem(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> str | None:

@@ -1,11 +1,13 @@
 """What the figures share."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from qiskit_rem._types import Floats
 from qiskit_rem.calibration.record import Calibration, fit_source
 from qiskit_rem.calibration.report import measured_rates
+from qiskit_rem.labels import Label
 from qiskit_rem.models.base import ReadoutModel, check_model
 
 if TYPE_CHECKING:
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
 
 # More labels than this overlap.
 _MOST_TICKS = 16
+# About this many characters of labels fit along a small figure, with gaps between them.
+_CHARACTERS_ACROSS = 32
 
 
 def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
@@ -26,10 +30,17 @@ def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def set_ticks(axis: "Axis", labels: Sequence[object], **style: Any) -> None:
+def set_ticks(axis: "Axis", labels: Sequence[str], **style: Any) -> None:
     """Label positions 0, 1, ... , or every few of them."""
-    step = -(-len(labels) // _MOST_TICKS)
-    axis.set_ticks(range(0, len(labels), step), [str(label) for label in labels[::step]], **style)
+    step = math.ceil(len(labels) / _MOST_TICKS)
+    axis.set_ticks(range(0, len(labels), step), labels[::step], **style)
+
+
+def set_qubit_ticks(axis: "Axis", qubits: Sequence[Label]) -> None:
+    """Names that are longer than a qubit's number stand upright on a horizontal axis."""
+    names = [str(q) if isinstance(q, int) else f"{q[0]}, {q[1]}" for q in qubits]
+    crowded = min(len(names), _MOST_TICKS) * max(map(len, names)) > _CHARACTERS_ACROSS
+    set_ticks(axis, names, rotation=90 if crowded and axis is axis.axes.xaxis else 0)
 
 
 def rates_of(source: Calibration | ReadoutModel) -> tuple[Floats, Floats | None]:

@@ -16,6 +16,8 @@ from qiskit_rem.plots.common import axes, rates_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TICKS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+
 
 def plot_device(
     source: Calibration | ReadoutModel,
@@ -24,6 +26,8 @@ def plot_device(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each qubit's mean readout error on a coupling map. Qubits without one are white.
+
+    IBM's devices are laid out as on its platform: in rows, with qubit 0 at the top left.
 
     Args:
         source: A calibration or a model.
@@ -52,31 +56,63 @@ def plot_device(
             f"Expected qubits among the device's {coupling.size()}, got {show(source.qubits)}."
         )
     edges = np.array(coupling.get_edges(), np.int32).reshape(-1, 2)
-    points, large = _layout(edges, coupling.size()), coupling.size() > 30
+    size, large = coupling.size(), coupling.size() > 30
+    points = _listed_coordinates(backend, size)
+    points = _in_rows(edges, size) if points is None else points
+    points = _by_distances(edges, size) if points is None else points
 
-    ax = axes(ax, (9, 7) if large else (6, 3.5))
+    # Each step of the lattice gets enough inches for a number of three digits.
+    across, down = np.ptp(points, axis=0) + 1
+    ax = axes(ax, (min(0.5 * across, 14) + 2, min(0.5 * max(down, 5), 14) + 0.3))
     ax.plot(*points[edges].T, color="0.75", lw=1.5, zorder=1)
     values = np.maximum(list(errors.values()), 1e-3)
     low, high = values.min() / 1.2, values.max() * 1.2
-    style: dict[str, Any] = {"s": 190 if large else 420, "edgecolors": "0.4", "zorder": 2}
+    style: dict[str, Any] = {"s": 480, "edgecolors": "0.4", "zorder": 2}
     ax.scatter(points[:, 0], points[:, 1], c="white", **style)
     x, y = points[list(errors)].T
     dots = ax.scatter(x, y, c=values, cmap="YlOrRd", norm="log", vmin=low, vmax=high, **style)
     for qubit, (x, y) in enumerate(points):
         color = "white" if errors.get(qubit, 0) > low**0.3 * high**0.7 else "black"
-        ax.text(x, y, str(qubit), ha="center", va="center", fontsize=6 if large else 9, color=color)
+        ax.text(x, y, str(qubit), ha="center", va="center", fontsize=9, color=color)
     ax.margins(0.04 if large else 0.15)
     ax.set_aspect("equal", "datalim")
+    ax.invert_yaxis()
     ax.set_axis_off()
-    ax.figure.colorbar(dots, ax=ax, label="Mean readout error", shrink=0.8)
+    ticks = [tick for tick in _TICKS if low <= tick <= high]
+    bar = ax.figure.colorbar(dots, ax=ax, label="Mean readout error", shrink=0.8)
+    ticks = ticks if len(ticks) > 1 else [values.min(), values.max()]
+    bar.set_ticks(ticks, labels=[f"{100 * tick:.2g}%" for tick in ticks])
+    bar.minorticks_off()
     return ax
 
 
-def _layout(edges: Ints, size: int) -> Floats:
+def _in_rows(edges: Ints, size: int) -> Floats | None:
+    """Shape (size, 2): places on a grid, for a lattice that is numbered row by row.
+
+    A link between consecutive qubits then leads to the right, and any other link leads down.
+    """
+    links = np.unique(np.sort(edges, axis=1), axis=0)
+    steps = np.where(np.diff(links) == 1, [1.0, 0.0], [0.0, 1.0])
+    incidence = np.zeros((len(links), size))
+    np.put_along_axis(incidence, links, np.array([-1.0, 1.0]), axis=1)
+    points, _, rank, _ = np.linalg.lstsq(incidence, steps)
+    points = np.round(points - points.min(axis=0), 6)
+    fits = np.allclose(incidence @ points, steps) and len(np.unique(points, axis=0)) == size
+    connected = rank == size - 1
+    return points if fits and connected else None
+
+
+def _listed_coordinates(backend: BackendV2 | CouplingMap, size: int) -> Floats | None:
+    """Shape (size, 2): the places that IBM lists for its qubits, if it does."""
+    configuration = getattr(backend, "configuration", None)
+    listed = getattr(configuration(), "coords", None) if callable(configuration) else None
+    return np.array(listed, float) if np.shape(listed or ()) == (size, 2) else None
+
+
+def _by_distances(edges: Ints, size: int) -> Floats:
     """Shape (size, 2): points whose distances follow those in the graph.
 
-    Backends carry no coordinates, and spring layouts fold a lattice. This is classical scaling
-    refined by stress majorisation.
+    Spring layouts fold a lattice. This is classical scaling, refined by stress majorisation.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import shortest_path

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiskit_rem.calibration.correlations import error_correlations
+from qiskit_rem.calibration.correlations import find_links
 from qiskit_rem.calibration.record import Calibration, fit_source, preparation_split
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.models.factors.dense import read_matrix
-from qiskit_rem.plots.common import axes, rates_of, set_ticks
+from qiskit_rem.plots.common import axes, rates_of, set_qubit_ticks, set_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +64,7 @@ def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = 
         # One bad qubit would flatten all the others.
         ax.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
     ax.set_ylim(bottom=0)
-    set_ticks(ax.xaxis, source.qubits)
+    set_qubit_ticks(ax.xaxis, source.qubits)
     ax.set(xlabel="Qubit", ylabel="Error rate")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return ax
@@ -104,7 +104,11 @@ def plot_response_matrix(model: ReadoutModel | ArrayLike, *, ax: "Axes | None" =
 
 
 def plot_correlations(calibration: Calibration, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the correlation of each two qubits' errors, given the states that they started in.
+    """Draw the pairs of qubits that are misread together significantly more or less than by chance.
+
+    Each such pair is ringed, and coloured by the correlation of its errors, given the states that
+    were prepared. All other pairs are white, since their correlations are sampling noise. The test
+    is the one by which a fit finds clusters, and it allows for the number of pairs.
 
     Args:
         calibration: The calibration.
@@ -124,14 +128,21 @@ def plot_correlations(calibration: Calibration, *, ax: "Axes | None" = None) -> 
     """
     if not isinstance(calibration, Calibration):
         raise MitigationError(f"Expected a Calibration, got {type(calibration).__name__}.")
-    matrix = error_correlations(fit_source(calibration, calibration.twirled).readings)
-    np.fill_diagonal(matrix, 0)
-    # A floor on the scale keeps sampling noise pale.
+    width = calibration.num_qubits
+    links = find_links(fit_source(calibration, calibration.twirled).readings, crosstalk=False)
+    matrix = np.zeros((width, width))
+    for link in links:
+        matrix[link.a, link.b] = matrix[link.b, link.a] = link.correlation
     limit = max(float(np.abs(matrix).max()), 0.1)
-    ax = axes(ax, (5.5, 4.5))
-    image = ax.imshow(matrix, vmin=-limit, vmax=limit, cmap="RdBu_r", interpolation="nearest")
-    set_ticks(ax.xaxis, calibration.qubits, rotation=90 * (calibration.num_qubits > 16))
-    set_ticks(ax.yaxis, calibration.qubits)
+    ax = axes(ax, (5.5, 4.7))
+    image = ax.imshow(matrix, vmin=-limit, vmax=limit, cmap="bwr", interpolation="nearest")
+    # On a whole device one pair is a single pixel, which a ring makes easy to find.
+    rows, columns = np.nonzero(matrix)
+    colours = matrix[rows, columns]
+    ax.scatter(columns, rows, 40, colours, cmap="bwr", vmin=-limit, vmax=limit, edgecolors="black")
+    ax.set_title(f"Significant pairs: {len(links)} of {width * (width - 1) // 2:,}", fontsize=10)
+    set_qubit_ticks(ax.xaxis, calibration.qubits)
+    set_qubit_ticks(ax.yaxis, calibration.qubits)
     ax.set(xlabel="Qubit", ylabel="Qubit")
     ax.figure.colorbar(image, ax=ax, label="Correlation of errors")
     return ax

@@ -1,9 +1,12 @@
 """Figures show the numbers that they were given."""
 
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from qiskit.transpiler import CouplingMap
+from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import qiskit_rem as rem
 from tests.calibration.test_fits import CORRELATED, calibration_of
@@ -56,6 +59,32 @@ def test_device(ax):
         1, abs=0.01
     )
     assert (measured.get_offsets() == every.get_offsets()[[2, 0]]).all()
+
+
+def test_a_heavy_hex_device_is_laid_out_in_ibms_rows():
+    model = rem.TensorProductModel.from_backend(FakeFez())
+    ax = rem.plot_device(model, FakeFez().coupling_map)
+    places = ax.collections[0].get_offsets()
+    assert places[[0, 15, 16, 23, 155]].tolist() == [[0, 0], [15, 0], [3, 1], [3, 2], [15, 14]]
+    assert_apart(ax, ax.texts)
+
+
+def assert_apart(ax, labels):
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert len(boxes) > 1
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_the_names_of_other_measurements_do_not_overlap():
+    qubits = [*range(20), *((qubit, "measure_2") for qubit in range(20))]
+    ax = rem.plot_error_rates(rem.TensorProductModel.from_error_rates([(0.01, 0.02)] * 40, qubits))
+    assert_apart(ax, ax.get_xticklabels())
+
+
+def test_noise_is_not_drawn_as_correlation(ax):
+    rem.plot_correlations(calibration_of(MODEL.matrix()), ax=ax)
+    assert (ax.images[0].get_array().any(), ax.get_title()) == (False, "Significant pairs: 0 of 3")
 
 
 @pytest.mark.parametrize(
