@@ -1,10 +1,10 @@
 """Unbiased figures with error bars, from data that is already at hand."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
 import numpy as np
-from qiskit.primitives import PubResult
 
 from qiskit_rem._types import Floats, Seed
 from qiskit_rem.arguments import check_integer
@@ -35,11 +35,9 @@ def _figures(
     counts = as_counts(counts, qubits)
     model, labels = read_inputs(counts, model, qubits)
     found = Shots(read_counted(counts, len(labels), shots))
-    metadata = counts.metadata if isinstance(counts, PubResult) else {}
-    # IBM's randomisations follow one another. A wrapper, which writes "twirled", interleaves them.
-    if (rounds := metadata.get("num_randomizations")) and "twirled" not in metadata:
+    if (rounds := found.outcomes.randomizations) < math.inf:
         words = from_bit_array(as_bit_array(counts))
-        design = random_design(np.arange(len(words)) * rounds // len(words))
+        design = random_design(np.arange(len(words)) * int(rounds) // len(words))
         found = Shots.in_order(words, len(labels), design)
     return Figures(found, model, labels, Sampling.read(samples, seed))
 

@@ -21,7 +21,7 @@ from qiskit_rem.outcomes.counts import (
 from qiskit_rem.outcomes.distribution import Distribution
 from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.outcomes.marked import mark
-from qiskit_rem.wire.executor import is_item
+from qiskit_rem.wire.executor import is_item, is_program_result
 
 
 def mitigate(
@@ -162,7 +162,7 @@ def mitigate_batch(
 
 
 def _items(counts: object, qubits: object) -> list[CountsLike]:
-    if is_item(counts):
+    if is_item(counts) or is_program_result(counts) or hasattr(counts, "result"):
         counts = as_counts(counts, qubits)
     if isinstance(counts, BitArray | PubResult) or is_shot_array(counts):
         array, facts = as_bit_array(counts), facts_of(counts)

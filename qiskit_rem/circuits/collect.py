@@ -8,7 +8,13 @@ from qiskit_rem._types import Words
 from qiskit_rem.calibration.preparation import count_patterns
 from qiskit_rem.calibration.readings import Readings
 from qiskit_rem.calibration.record import Calibration, calibration_from_json, pool_calibrations
-from qiskit_rem.circuits.returned import TaggedResult, is_dry_run, read_results, sampler_twirled
+from qiskit_rem.circuits.returned import (
+    TaggedResult,
+    is_dry_run,
+    job_id_of,
+    read_results,
+    sampler_twirled,
+)
 from qiskit_rem.circuits.tags import CalibrationRun
 from qiskit_rem.errors import MitigationError
 from qiskit_rem.labels import split_label
@@ -42,6 +48,13 @@ def collect_calibration(result: object) -> Calibration:
     >>> rem.collect_calibration(job).shots
     400
     """
+    if isinstance(result, list | tuple):
+        # Shots that were counted twice would make error bars too small.
+        known = (job_id_of(item) for item in result)
+        keys = (
+            id(item) if name in (None, "unknown") else name for item, name in zip(result, known)
+        )
+        result = list(dict(zip(keys, result)).values())
     results = read_results(result)
     if any(map(is_dry_run, results)):
         raise MitigationError(
@@ -61,7 +74,8 @@ def gather(results: Sequence[TaggedResult]) -> Calibration:
     if not runs:
         raise MitigationError(
             "The result holds no calibration circuits. If the work was split, pass all its jobs "
-            "in a list. If metadata was lost, use the builder's own `collect`."
+            "in a list. If the calibration's job has failed, calibrate again and pass `model` to "
+            "`mitigate_result`. If metadata was lost, use the builder's own `collect`."
         )
     found = [_gather_run(run, own) for run, own in runs.items()]
     # An earlier calibration may be here twice: in its own job, and inside the one that tops it up.

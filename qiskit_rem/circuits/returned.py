@@ -1,6 +1,7 @@
 """What samplers and their jobs return, read once and in one form."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
@@ -22,7 +23,7 @@ from qiskit_rem.models.provenance import device_name
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.facts import facts_of, option, refuse_mitigated
 from qiskit_rem.wire.arrays import Unpacker
-from qiskit_rem.wire.executor import is_item, is_program_result, item_result, program_result
+from qiskit_rem.wire.executor import Sweep, is_item, is_program_result, item_result, program_result
 from qiskit_rem.wire.programs import Program, read_circuits, read_program
 from qiskit_rem.wire.results import read_plain_result
 
@@ -134,6 +135,21 @@ def fetch(job: BasePrimitiveJob, **arguments: float) -> PrimitiveResult:
     return kept[key]
 
 
+@contextmanager
+def keeping_private_reads(results: Sequence[TaggedResult]) -> Iterator[None]:
+    """An error within this hands over the results of private jobs, whose one read is spent."""
+    try:
+        yield
+    except Exception as error:
+        if private := {r.job_id: r.job for r in results if is_private(r.job)}:
+            vars(error)["results"] = [fetch(job) for job in private.values()]
+            error.add_note(
+                "A private job can be read once, and that has happened. Try again in this process, "
+                "or keep the shots before you leave it: this error's `results` holds them."
+            )
+        raise
+
+
 def surviving(
     readers: Sequence[tuple[BasePrimitiveJob, Callable[[], list[TaggedResult]]]],
 ) -> list[TaggedResult]:
@@ -154,14 +170,17 @@ def surviving(
     return found
 
 
-def read_results(source: Any) -> list[TaggedResult]:
-    """From the job or result of a sampler or an Executor, or a list of them."""
+def read_results(source: Any, sweeps: Sequence[Sweep] = ()) -> list[TaggedResult]:
+    """From the job or result of a sampler or an Executor, or a list of them.
+
+    `sweeps` are those of an Executor's items, if the user gave its program.
+    """
     if isinstance(source, list | tuple):
         return surviving([(item, partial(read_results, item)) for item in source])
     if hasattr(source, "inner_results"):
         return list(source._submission.surviving_results())
     job = source if callable(getattr(source, "result", None)) else None
-    result = _as_samplers(source if job is None else fetch(job), job)
+    result = _as_samplers(source if job is None else fetch(job), job, sweeps)
     pubs = [result] if isinstance(result, PubResult) else list(result)
     for pub in pubs:
         refuse_mitigated(facts_of(pub))
@@ -172,14 +191,14 @@ def read_results(source: Any) -> list[TaggedResult]:
     return [TaggedResult(tag, pub, job_id_of(job), metadata, job) for tag, pub in zip(tags, pubs)]
 
 
-def _as_samplers(result: Any, job: Any) -> PrimitiveResult | PubResult:
+def _as_samplers(result: Any, job: Any, sweeps: Sequence[Sweep]) -> PrimitiveResult | PubResult:
     if isinstance(result, PrimitiveResult | PubResult):
         return result
     if is_item(result):
         with naming_damage("The item"):
-            return item_result(result)
+            return item_result(result, sweeps[0] if sweeps else None)
     if is_program_result(result):
-        sweeps = program_of(job).sweeps
+        sweeps = sweeps or program_of(job).sweeps
         with naming_damage("The result"):
             return program_result(
                 list(result), result.passthrough_data, sweeps, {"executor": result.metadata}

@@ -17,7 +17,7 @@ from qiskit_rem.execution.model_records import portable
 from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.execution.request import Work
 from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
-from qiskit_rem.labels import Label
+from qiskit_rem.labels import Label, split_label
 
 # A sampler gives no error bars, and past this many shots drift outweighs a calibration's noise.
 _MOST_SAMPLER_CALIBRATION = 100_000
@@ -82,7 +82,9 @@ class CalibrationChoice:
             joined = max(self._work.seconds_by_shots.values())
             beside = 0 if extra_jobs else joined * (1 + _LENGTHENING)
             seconds = min(seconds, adapter.max_seconds - SECONDS_PER_JOB - beside)
-        return seconds / max(self._work.calibration_execution_seconds, 1e-9)
+        # Each kind of measurement is calibrated by circuits of its own.
+        kinds = {split_label(q)[1] for e in self._work.experiments for q in e.measured}
+        return seconds / max(len(kinds) * self._work.calibration_execution_seconds, 1e-9)
 
     def _covering(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
         needed = set(twirling.qubits_to_calibrate(experiment, twirl, self._work.adapter))

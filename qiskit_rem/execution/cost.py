@@ -1,11 +1,14 @@
 """How long work takes on IBM's hardware, and what else it asks of the service."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 
+from qiskit_rem._types import Floats
 from qiskit_rem.circuits.measurements import clbits_in, tested
 from qiskit_rem.execution.adapters.base import SamplerAdapter
 from qiskit_rem.labels import is_measurement
@@ -19,9 +22,31 @@ _ONE_QUBIT_GATE, _TWO_QUBIT_GATE, _MEASUREMENT, _INITIALISATION = 2, 5, 10, 50
 _BROADCAST_PER_BIT = (2400 / 300 - 1) / 59
 
 
-def execution_seconds(circuit: QuantumCircuit, adapter: SamplerAdapter) -> float:
-    """The delay between shots, plus the circuit's length."""
-    return adapter.rep_delay + max(adapter.gates.durations.after_start(circuit), default=0.0)
+def execution_seconds(
+    circuit: QuantumCircuit,
+    parameters: Sequence[Parameter],
+    values: Floats,
+    adapter: SamplerAdapter,
+) -> float:
+    """The delay between shots plus the circuit's length, as a mean over the rows of `values`."""
+    swept = set(_delay_parameters(circuit))
+    columns = [k for k, parameter in enumerate(parameters) if parameter in swept]
+    variants, repeats = [circuit], None
+    if columns:
+        rows, repeats = np.unique(values[:, columns], axis=0, return_counts=True)
+        chosen = [parameters[k] for k in columns]
+        variants = [circuit.assign_parameters(dict(zip(chosen, row))) for row in rows.tolist()]
+    lengths = [max(adapter.gates.durations.after_start(own), default=0.0) for own in variants]
+    return adapter.rep_delay + float(np.average(lengths, weights=repeats))
+
+
+def _delay_parameters(circuit: QuantumCircuit) -> Iterator[Parameter]:
+    for instruction in circuit.data if circuit.num_parameters else ():
+        if instruction.name == "delay":
+            yield from getattr(instruction.params[0], "parameters", ())
+        elif instruction.is_control_flow():
+            for block in instruction.operation.blocks:
+                yield from _delay_parameters(block)
 
 
 class Load(NamedTuple):

@@ -56,7 +56,11 @@ def own_rows(
         rows = shot_budget.rows_for_masks(rows, shots)
     else:
         # A row cannot be split between jobs, so none may fill more than half of one.
-        slowest = max(execution_seconds(item.experiment.circuit, adapter) for item in group)
+        experiments = (item.experiment for item in group)
+        slowest = max(
+            execution_seconds(e.circuit, e.circuit.parameters, e.values, adapter)
+            for e in experiments
+        )
         rows = math.ceil(2 * shots / min(MAX_EXECUTIONS, MAX_JOB_SECONDS / slowest))
     return shot_budget.row_size(shots, rows, randomizations)
 

@@ -79,7 +79,7 @@ def _demands(pub: TaggedPub, twirls: int, adapter: SamplerAdapter) -> tuple[_Amo
             twirls * load.instructions, max(MAX_INSTRUCTIONS, load.instructions)
         ),
         bytes=_BYTES_PER_VALUE * len(pub.parameters),
-        seconds=pub.shots * execution_seconds(pub.circuit, adapter),
+        seconds=pub.shots * execution_seconds(pub.circuit, pub.parameters, pub.values, adapter),
     )
     once = _Amounts(
         bytes=_BYTES_PER_INSTRUCTION * load.size, broadcasts_to_conditions=load.broadcasts

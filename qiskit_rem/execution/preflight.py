@@ -80,7 +80,7 @@ def cost_warnings(work: Work, plan: JobPlan) -> list[str]:
         "Twirling makes a copy of a dynamic circuit for each pattern of flips on the bits that its "
         "conditions read. Pass twirl=False to avoid that."
         if dynamic
-        else "Each job costs 2 s, and each different number of shots needs a job of its own."
+        else "It pays for a calibration, and 2 s for each job. Equal shots in all PUBs save jobs."
     )
     return [
         f"This work will cost about {plan.seconds:.3g} s in {plan.num_jobs} jobs, against "

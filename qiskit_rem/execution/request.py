@@ -52,7 +52,11 @@ class Work:
         """The usage of the experiments' executions as they would run unwrapped, by shot count."""
         seconds = dict.fromkeys((e.shots for e in self.experiments), 0.0)
         for e in self.experiments:
-            seconds[e.shots] += e.shots * len(e.values) * execution_seconds(e.circuit, self.adapter)
+            seconds[e.shots] += (
+                e.shots
+                * len(e.values)
+                * execution_seconds(e.circuit, e.circuit.parameters, e.values, self.adapter)
+            )
         return seconds
 
     @property

@@ -57,7 +57,9 @@ class _Facts:
 _facts = per_channel(_Facts)
 
 
-def find_misfit(averages: Averages, channel: Channel, labels: Sequence[Label | None]) -> Misfit:
+def find_misfit(
+    averages: Averages, channel: Channel, labels: Sequence[Label | None], randomizations: float
+) -> Misfit:
     """Test that the unbiased probability of each value of each one and two bits is at least 0."""
     facts, findings = _facts(channel), []
     if facts.noisy:
@@ -67,6 +69,8 @@ def find_misfit(averages: Averages, channel: Channel, labels: Sequence[Label | N
             "the same, and correcting for that does harm. Check these qubits, or measure others."
         )
     variance = facts.per_calibration_shot + 1 / averages.shots
+    # Under M random twirls, an error rate e scatters by up to e / sqrt(M), as if from M / e shots.
+    variance = variance + channel.rates.mean(axis=1) / randomizations
     scores, lowest = _deficits(averages, channel.rates, variance, facts.sigmas)
     if not scores.any():
         return Misfit((), tuple(findings))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import ClassVar, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 
 from qiskit_rem._types import Floats, Json
-from qiskit_rem.errors import MitigationError
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_labels, labels_to_json, moments_of, rounds, show, timed
 from qiskit_rem.models.channel import Channel, Part, perfect_part
 from qiskit_rem.models.factors.base import Factor, check_matrix_size, from_codes, to_codes
@@ -26,6 +27,7 @@ DEAD_CONTRAST = 0.02
 _DEAD_SIGMAS = 4
 # A channel is kept per list of measured qubits. This is enough for the bases of a usual job.
 _CACHED_CHANNELS = 64
+_DRY_RUN = "a dry run"
 
 
 class ReadoutModel(HasProvenance):
@@ -266,7 +268,15 @@ def check_model(model: object) -> ReadoutModel:
     if not isinstance(model, ReadoutModel):
         advice = " Call its `fit()` first." if hasattr(model, "fit") else ""
         raise MitigationError(f"Expected a ReadoutModel, got {type(model).__name__}.{advice}")
+    if model.backend_name == _DRY_RUN:
+        warn("This model was fitted to the mock data of a dry run. Calibrate on the real device.")
     return model
+
+
+def from_dry_run(model: ReadoutModel) -> ReadoutModel:
+    """The same model, marked so that any later use of it draws a warning."""
+    provenance = replace(model._provenance, backend_name=_DRY_RUN)
+    return type(model)(model.qubits, model._blocks, model.twirled, provenance)
 
 
 def channel_of(model: ReadoutModel, labels: tuple[Label | None, ...]) -> Channel:

@@ -59,7 +59,7 @@ class FullModel(ReadoutModel):
             MitigationError: A weight is negative, or a string has the wrong width.
         """
         labels = as_labels(qubits)
-        words, weights, size = read_counts(syndromes, len(labels))
+        words, weights, size, _ = read_counts(syndromes, len(labels))
         factor = SyndromeFactor(*bits.tally(words, weights / weights.sum()), size)
         return cls(labels, [(tuple(range(size)), factor)], True, Provenance())
 

@@ -1,5 +1,6 @@
 """Reading counts and bitstrings in every form that Qiskit produces."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -25,11 +26,15 @@ _ROUNDING = 1.05
 
 
 class Outcomes(NamedTuple):
-    """Distinct strings of `width` bits, in any order, and how often each was seen."""
+    """Distinct strings of `width` bits, in any order, and how often each was seen.
+
+    `randomizations` is the number of random twirls behind them, where that is known and limited.
+    """
 
     words: Words
     counts: Floats
     width: int
+    randomizations: float = math.inf
 
 
 def read_counts(data: CountsLike, width: int, shots: int | None = None) -> Outcomes:
@@ -215,6 +220,13 @@ def as_bit_array(data: CountsLike) -> BitArray:
     return data
 
 
+def randomizations_of(data: CountsLike) -> float:
+    """The number of IBM's randomisations, which follow one another in a PUB, or else infinity."""
+    metadata = data.metadata if isinstance(data, PubResult) else {}
+    # A wrapper, which writes the key "twirled", interleaves them with its own rows.
+    return ("twirled" not in metadata and metadata.get("num_randomizations")) or math.inf
+
+
 def _read_shots(data: CountsLike, width: int) -> Outcomes:
     array = as_bit_array(data)
     if array.size != 1:
@@ -229,4 +241,4 @@ def _read_shots(data: CountsLike, width: int) -> Outcomes:
         )
     if array.num_shots == 0:
         raise MitigationError("Counts must hold at least one shot, but the BitArray is empty.")
-    return Outcomes(*bits.tally(bits.from_bit_array(array)), width)
+    return Outcomes(*bits.tally(bits.from_bit_array(array)), width, randomizations_of(data))

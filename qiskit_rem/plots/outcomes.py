@@ -56,7 +56,7 @@ def plot_distribution(
         )
 
     def shares(counts: CountsLike) -> dict[str, float]:
-        words, weights, width = read_counts(counts, mitigated.num_bits)
+        words, weights, width, _ = read_counts(counts, mitigated.num_bits)
         return dict(zip(bits.to_strings(words, width), weights / weights.sum()))
 
     series = {"raw": shares(raw), f"mitigated ({mitigated.method})": mitigated.probabilities()}

@@ -17,7 +17,8 @@ from qiskit_rem.execution.manifest import JobManifest
 from qiskit_rem.execution.settings import DEFAULT_REUSE_SECONDS
 from qiskit_rem.labels import show
 from qiskit_rem.mitigation.distributions.batch import run_batch
-from qiskit_rem.models.base import ReadoutModel, without_dead
+from qiskit_rem.mitigation.expectation.scatter import random_masks
+from qiskit_rem.models.base import ReadoutModel, from_dry_run, without_dead
 from qiskit_rem.models.suitability import DEFAULT_MODEL_AGE, provenance_warnings
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import Outcomes
@@ -78,6 +79,9 @@ def build_result(
             spent += result.shots * result.tag.count
     whole = [data for data in experiments if data is not None]
     models = {k: find_model(k) for k in dict.fromkeys(data.record.model for data in whole)}
+    for k in models if manifest.dry_run else ():
+        if manifest.models[k].in_this_job:
+            models[k] = from_dry_run(models[k])
     warnings = [
         text for data in whole for text in _warnings(manifest, data, models[data.record.model])
     ]
@@ -112,7 +116,10 @@ def _mitigate_pub(
     executor: Executor | None,
 ) -> tuple[MitigatedPubResult, list[str]]:
     record, labels = data.record, data.record.qubits
-    batch = [Outcomes(*bits.tally(point), len(labels)) for point in data.shots]
+    design = mask_design(data, manifest.models[record.model].masks)
+    batch = [
+        Outcomes(*bits.tally(point), len(labels), random_masks(design)) for point in data.shots
+    ]
     distributions, warnings = run_batch(
         batch, model, without_dead(model, labels), manifest.method, manifest.options, executor
     )
@@ -121,7 +128,6 @@ def _mitigate_pub(
     mitigated = to_data(record.registers, record.shape, shots, facts)
     raw = to_data(record.registers, record.shape, data.shots, Facts(False, record.twirled, labels))
     metadata = {**data.metadata, FACTS_KEY: facts.to_json()}
-    design = mask_design(data, manifest.models[record.model].masks)
     pub = MitigatedPubResult(mitigated, metadata, raw, distributions, model, labels, design)
     return pub, warnings
 

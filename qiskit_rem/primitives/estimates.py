@@ -17,7 +17,7 @@ from qiskit_rem.mitigation.expectation.checks import range_warning, support_misf
 from qiskit_rem.mitigation.expectation.estimate import TermSums
 from qiskit_rem.mitigation.expectation.moments import BATCH_NUMBERS, Moments, shot_moments
 from qiskit_rem.mitigation.expectation.monte_carlo import Sampling
-from qiskit_rem.mitigation.expectation.scatter import Shots
+from qiskit_rem.mitigation.expectation.scatter import Shots, random_masks
 from qiskit_rem.mitigation.misfit import Misfit
 from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.models.base import ReadoutModel, live_channel
@@ -162,7 +162,8 @@ class _Basis:
     def misfit(self) -> Misfit:
         """One test on all points together, so that a long sweep draws no more false alarms."""
         labels, shots = self._data.record.qubits, self._data.shots
-        outcomes = Outcomes(*bits.tally(shots.reshape(-1, shots.shape[2])), len(labels))
+        pooled = bits.tally(shots.reshape(-1, shots.shape[2]))
+        outcomes = Outcomes(*pooled, len(labels), len(shots) * random_masks(self._design))
         return support_misfit(outcomes, self._model, labels, range(len(labels)))
 
 

@@ -116,8 +116,9 @@ class MitigatedJob(BasePrimitiveJob):
         for calibration in self._calibrations():
             if calibration.replacement_id and calibration.failed_id in self._calibration_ids():
                 warn(
-                    f"The calibration that this job shared has failed, so it ran again as job "
-                    f"{calibration.replacement_id}, with {calibration.spec.shots:,} shots."
+                    f"The calibration that this job shared has failed or was cancelled, so it ran "
+                    f"again as job {calibration.replacement_id}, with {calibration.spec.shots:,} "
+                    "shots."
                 )
         try:
             spent = sum(executions for _, executions in self._replacements)

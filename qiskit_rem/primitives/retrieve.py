@@ -12,42 +12,41 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 
-from qiskit_rem._types import Json, Seed
-from qiskit_rem.arguments import check_flag, make_rng
-from qiskit_rem.circuits.collect import gather
+from qiskit_rem._types import Json, Options, Seed
+from qiskit_rem.arguments import check_flag, check_options, make_rng
 from qiskit_rem.circuits.measurements import read_measurements, read_registers
 from qiskit_rem.circuits.returned import (
     TaggedResult,
     backend_name_of,
     circuits_of,
-    is_private,
+    keeping_private_reads,
     read_results,
     sampler_twirled,
 )
 from qiskit_rem.circuits.tags import Tag, read_tag
 from qiskit_rem.circuits.timing import has_mid_circuit_measurement
-from qiskit_rem.errors import MitigationError, naming_damage, warn
-from qiskit_rem.execution.calibration_cache import fit_model
+from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.execution.experiment import Experiment
 from qiskit_rem.execution.manifest import ExperimentRecord, JobManifest, ModelRecord, Twirl
 from qiskit_rem.inputs import check_same_qubits
-from qiskit_rem.labels import Label
+from qiskit_rem.labels import Label, show
 from qiskit_rem.mitigation.distributions.batch import check_executor
-from qiskit_rem.models.base import ReadoutModel, check_model, require_qubits
-from qiskit_rem.models.decode import matrix_bytes, model_from_json
+from qiskit_rem.mitigation.distributions.methods import OPTION_NAMES
+from qiskit_rem.models.base import ReadoutModel, check_model
 from qiskit_rem.models.provenance import read_time
 from qiskit_rem.models.suitability import (
     DEFAULT_MODEL_AGE,
     depends_on_twirl,
-    match_twirling,
     provenance_warnings,
     untranspiled_warnings,
 )
 from qiskit_rem.outcomes.facts import facts_of
 from qiskit_rem.primitives.build_result import build_result
-from qiskit_rem.primitives.job import MitigatedJob, own_model
+from qiskit_rem.primitives.job import MitigatedJob
+from qiskit_rem.primitives.job_models import model_finder
 from qiskit_rem.primitives.sampler import portable_options
-from qiskit_rem.wire.arrays import Unpacker
+from qiskit_rem.wire.executor import Sweep
+from qiskit_rem.wire.programs import sweep_of
 
 
 def mitigate_result(
@@ -71,8 +70,8 @@ def mitigate_result(
     Args:
         result: A job, its result or an Executor's item, or a list of them. It may be a job
             downloaded from IBM, as :func:`load` returns it.
-        circuits: The circuits or PUBs that ran, in order. They can be left out where the job
-            holds them, as IBM's jobs and a wrapper's ``raw_result()`` do.
+        circuits: The circuits or PUBs that ran, in order, or an Executor's program. They can be
+            left out where the job holds them, as IBM's jobs and a wrapper's ``raw_result()`` do.
         model: The readout noise. For a wrapper's job, it replaces the job's own in the PUBs whose
             qubits it has.
         method: As for :func:`mitigate`. The default is the wrapper's, or ``"auto"``.
@@ -103,7 +102,30 @@ def mitigate_result(
     # A private job can be read once only, so the arguments are checked first.
     given, executor = _circuits(circuits), check_executor(executor)
     model = None if model is None else check_model(model)
-    results = read_results(result)
+    check_options("mitigate_result", options, OPTION_NAMES)
+    if method is not None:
+        portable_options(method, options)
+    results = read_results(result, _sweeps(circuits))
+    with keeping_private_reads(results):
+        manifest, results, others = _manifest_of(results, given, model, twirled)
+        manifest = _with_choices(manifest, method, options, seed)
+        if model is not None:
+            # Where the sampler says when the job ran, `build_result` checks the model's age.
+            sent = None if any(r.time for r in results) else read_time(manifest.time)
+            warn(*provenance_warnings(model, manifest.backend, sent, DEFAULT_MODEL_AGE))
+            manifest = replace(manifest, max_age=None)
+        own_job = result if isinstance(result, MitigatedJob) else None
+        find_model = model_finder(manifest, model, own_job, results, others)
+        return build_result(manifest, results, find_model, executor)
+
+
+def _manifest_of(
+    results: list[TaggedResult],
+    given: Sequence[QuantumCircuit],
+    model: ReadoutModel | None,
+    twirled: bool | None,
+) -> tuple[JobManifest, list[TaggedResult], list[TaggedResult]]:
+    """The manifest, the results that it describes, and those that only hold its calibrations."""
     if not any(returned.tag for returned in results) and len(given) == len(results):
         results = [replace(r, tag=read_tag(c.metadata)) for r, c in zip(results, given)]
     results, others = _one_run(results)
@@ -113,55 +135,41 @@ def mitigate_result(
         for circuit, record in zip(given, manifest.experiments):
             if read_tag(circuit.metadata) is None:
                 check_same_qubits(_labels(circuit), record.qubits, f"Circuit {circuit.name!r}")
+    return manifest, results, others
+
+
+def _with_choices(
+    manifest: JobManifest, method: str | None, options: Options, seed: Seed
+) -> JobManifest:
     if manifest.estimates is not None and (method or options):
         raise MitigationError("An estimator's job takes no method or options.")
     if method or options:
         method = method or manifest.method
         manifest = replace(manifest, method=method, options=portable_options(method, options))
-    if seed is not None:
-        manifest = replace(manifest, seed=int(make_rng(seed).integers(2**53)))
-
-    if model is not None:
-        # Where the sampler says when the job ran, `build_result` checks the model's age.
-        sent = None if any(r.time for r in results) else read_time(manifest.time)
-        warn(*provenance_warnings(model, manifest.backend, sent, DEFAULT_MODEL_AGE))
-        manifest = replace(manifest, max_age=None)
-
-    def find_model(number: int) -> ReadoutModel:
-        record = manifest.models[number]
-        if model is not None and (
-            _covers(model, manifest, number) or record.too_large or record.job_id
-        ):
-            reason = "nothing shows that these were (pass twirled=True if they were)"
-            return match_twirling(model, record.twirled, reason)
-        if isinstance(result, MitigatedJob):
-            return own_model(result, number)
-        return _travelling_model(record, results, others)
-
-    if model is not None and not any(
-        _covers(model, manifest, k) for k in range(len(manifest.models))
-    ):
-        require_qubits(model, [qubit for record in manifest.experiments for qubit in record.qubits])
-    return build_result(manifest, results, find_model, executor)
+    return manifest if seed is None else replace(manifest, seed=int(make_rng(seed).integers(2**53)))
 
 
-def _covers(model: ReadoutModel, manifest: JobManifest, number: int) -> bool:
-    """Whether it has the qubits of the experiments that use the job's model `number`."""
-    known = {None, *model.qubits}
-    return all(known.issuperset(r.qubits) for r in manifest.experiments if r.model == number)
+def _sweeps(circuits: object) -> Sequence[Sweep]:
+    """If the Executor's program or its items were passed, the axes that they sweep."""
+    items = _entries(circuits)
+    is_program = all(hasattr(item, "chunk_size") for item in items)
+    return [sweep_of(item) for item in items] if is_program else ()
+
+
+def _entries(circuits: object) -> Sequence[object]:
+    if circuits is None:
+        return ()
+    listed = getattr(circuits, "items", circuits)
+    return listed if isinstance(listed, Sequence) else [circuits]
 
 
 def _circuits(circuits: object) -> list[QuantumCircuit]:
-    pubs = (
-        [circuits] if isinstance(circuits, QuantumCircuit) else () if circuits is None else circuits
-    )
-    if isinstance(pubs, Sequence):
-        found = [
-            pub[0] if isinstance(pub, tuple | list) and pub else getattr(pub, "circuit", pub)
-            for pub in pubs
-        ]
-        if all(isinstance(circuit, QuantumCircuit) for circuit in found):
-            return found
+    found = [
+        pub[0] if isinstance(pub, tuple | list) and pub else getattr(pub, "circuit", pub)
+        for pub in _entries(circuits)
+    ]
+    if all(isinstance(circuit, QuantumCircuit) for circuit in found):
+        return found
     raise MitigationError(
         f"circuits must be the list of circuits or PUBs that ran, got {circuits!r}."
     )
@@ -184,6 +192,10 @@ def _one_run(results: list[TaggedResult]) -> tuple[list[TaggedResult], list[Tagg
         shared = {name for record in candidate.models for name in (record.job_id or "").split(",")}
         rest = [theirs for _, theirs in runs if theirs is not own]
         if all(any(result.job_id in shared for result in theirs) for theirs in rest):
+            warn(
+                f"Jobs {show(sorted(filter(None, shared)))} come from an earlier call of `run`, "
+                "and only their calibration is used here. Pass them alone for their own PUBs."
+            )
             return own, [result for theirs in rest for result in theirs]
     raise MitigationError("The results come from different calls of `run`. Finish each alone.")
 
@@ -305,42 +317,3 @@ def _plain_record(
     values = np.empty((points, 0))
     experiment = Experiment(circuit, values, result.shots, measurements, registers, shape)
     return replace(experiment.record(twirl, number), shots_per_randomization=each)
-
-
-def _travelling_model(
-    record: ModelRecord, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
-) -> ReadoutModel:
-    if record.model:
-        with naming_damage("The job's model"):
-            Unpacker().spend(matrix_bytes(record.model))
-            return model_from_json(record.model)
-    if record.job_id:
-        return fit_model(gather(_shared_calibration(record.job_id, results, others)), record)
-    if record.too_large:
-        raise MitigationError(
-            "This job's model was too large to travel with it. Pass it as `model`."
-        )
-    return fit_model(gather(results), record)
-
-
-def _shared_calibration(
-    job_ids: str, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
-) -> list[TaggedResult]:
-    """The results of these jobs, from those that were passed or else from the job's service."""
-    found = []
-    for name in job_ids.split(","):
-        passed = [result for result in others if result.job_id == name]
-        # Fetching a private job would spend its one read without being asked.
-        service = None if is_private(results[0].job) else getattr(results[0].job, "_service", None)
-        if not passed and not hasattr(service, "job"):
-            raise MitigationError(
-                f"This job shares the calibration of job {job_ids}. Pass all the jobs in one list."
-            )
-        try:
-            found += passed or read_results(service.job(name))  # type: ignore[union-attr]
-        except Exception as error:
-            raise MitigationError(
-                f"This job shares the calibration of job {name}, which cannot be read: {error} "
-                "Calibrate again, and pass the model as `model`."
-            ) from error
-    return found

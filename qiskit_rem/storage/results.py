@@ -14,7 +14,7 @@ from qiskit_rem.errors import warn
 from qiskit_rem.labels import Label, TimedLabels, as_bit_labels, check_width, timed
 from qiskit_rem.mitigation.distributions.methods import METHODS
 from qiskit_rem.mitigation.expectation.scatter import MaskDesign
-from qiskit_rem.models.base import ReadoutModel, check_model, model_to_json
+from qiskit_rem.models.base import ReadoutModel, model_to_json
 from qiskit_rem.models.decode import matrix_bytes, model_from_json
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import Distribution
@@ -75,7 +75,8 @@ def _mitigated(
     widths = {sum(array.num_bits for array in own.values()) for own in (data, raw)}
     if widths | {distribution.num_bits for distribution in found} != {len(as_bit_labels(qubits))}:
         raise ValueError("a PUB's registers, distributions and qubits differ in their bits")
-    check_model(model)
+    if not isinstance(model, ReadoutModel):
+        raise ValueError("a PUB has no model")
     check_integer("shots", metadata["shots"], 0)
     if design is not None and {array.num_shots for array in raw.values()} != {len(design.groups)}:
         raise ValueError("a PUB's masks do not match its shots")

@@ -48,6 +48,8 @@ def program_result(
     about = option(passthrough, "post_processor") or {}
     unknown, pubs = [None] * len(items), []
     shapes = about.get("pub_shapes") or sweeps or unknown
+    if len(shapes) != len(items):
+        raise ValueError(f"it has {len(items)} items, but its program has {len(shapes)}")
     for item, sweep, kept in zip(
         items, shapes, about.get("circuits_metadata") or unknown, strict=True
     ):

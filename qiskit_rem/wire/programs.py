@@ -4,7 +4,7 @@ import io
 import re
 import struct
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -32,14 +32,19 @@ def read_program(inputs: object, unpacker: Unpacker) -> Program:
     if (program := inputs.get("quantum_program")) is None:
         return Program([_pub_source(pub, unpacker) for pub in inputs.get("pubs") or ()])
     if not isinstance(program, Mapping):
-        sweeps = [getattr(item, "samplex_arguments", item).shape for item in program.items]
-        return Program([item.circuit for item in program.items], sweeps)
+        return Program([item.circuit for item in program.items], list(map(sweep_of, program.items)))
     items, packed = program["items"], program.get("circuits")
     if packed is None:
         sources = [_qpy(item["circuit"]["circuit_b64"], unpacker) for item in items]
     else:
         sources = [_qpy(packed["b64_data"], unpacker)] if "b64_data" in packed else packed["data"]
     return Program(sources, [_sweep(item) for item in items])
+
+
+def sweep_of(item: Any) -> Sweep:
+    """For an item of a `QuantumProgram`."""
+    arguments = item.samplex_arguments if hasattr(item, "samplex_arguments") else item
+    return tuple(arguments.shape)
 
 
 def _pub_source(pub: object, unpacker: Unpacker) -> Source:

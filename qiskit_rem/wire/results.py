@@ -139,7 +139,9 @@ def _tensor(entry: Json, unpacker: Unpacker, compressed: bool) -> Array:
 def _from_executor(document: Json, unpacker: Unpacker, sweeps: Sequence[Sweep]) -> PrimitiveResult:
     if "estimator" in str(document.get("semantic_role")):
         raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator"))
-    compressed = not document["schema_version"].startswith(("v0", "v1"))
+    if not (schema := document["schema_version"]).startswith(("v0", "v1", "v2")):
+        raise UnsuitableFile(f"It has the schema {schema!r}, which is newer than this release.")
+    compressed = schema.startswith("v2")
     items = [
         {name: _tensor(entry, unpacker, compressed) for name, entry in item["results"].items()}
         for item in document["data"]

@@ -208,6 +208,13 @@ def test_a_long_circuit_is_charged_for_its_length():
     circuit.measure_all()
     plan = rem.MitigatedSampler(service.sampler(), MODEL).plan([circuit], shots=1000)
     assert plan.seconds == pytest.approx(2 + 1000 * (2e-3 + 250e-6), abs=0.01)
+    swept = QuantumCircuit(1)
+    swept.delay(Parameter("wait"), 0, "ms")
+    swept.measure_all()
+    plan = rem.MitigatedSampler(service.sampler(), MODEL).plan(
+        [(swept, [[0], [1], [5]])], shots=1000
+    )
+    assert plan.seconds == pytest.approx(2 + 3000 * (2e-3 + 250e-6), abs=0.03)
 
 
 def conditioned(width, conditions):

@@ -255,10 +255,11 @@ def test_a_job_that_shares_one_calibration_and_brings_another_is_finished_elsewh
         sent["state"] = "Completed"
         (tmp_path / name).mkdir()
     downloads = [rem.load(service.download(name, tmp_path / name)) for name in service.sent]
-    for source in (service.job("job1"), downloads, downloads[::-1]):
-        assert [p.data.meas for p in rem.mitigate_result(source)] == [
-            p.data.meas for p in live.result()
-        ]
+    wanted = [pub.data.meas for pub in live.result()]
+    assert [pub.data.meas for pub in rem.mitigate_result(service.job("job1"))] == wanted
+    for source in (downloads, downloads[::-1]):
+        with pytest.warns(rem.MitigationWarning, match="only their calibration is used"):
+            assert [pub.data.meas for pub in rem.mitigate_result(source)] == wanted
     with pytest.raises(rem.MitigationError, match=r"calibration of job job0\. Pass all"):
         rem.mitigate_result(downloads[1])
     shared = rem.collect_calibration(downloads[0]).fit(twirled=True)
@@ -271,3 +272,32 @@ def test_a_dry_run_is_no_calibration():
     for source in (job, service.job("job0")):
         with pytest.raises(rem.MitigationError, match="dry run"):
             rem.collect_calibration(source)
+    with pytest.warns(rem.MitigationWarning, match="dry run"):
+        model = job.result()[0].model
+    with pytest.warns(rem.MitigationWarning, match="mock data of a dry run"):
+        rem.MitigatedSampler(service.sampler(), model)
+
+
+def test_a_calibration_that_is_passed_twice_counts_once():
+    service = Service()
+    shots = rem.calibrate(service.sampler(), [0], shots=1000, seed=1).shots
+    assert rem.collect_calibration([service.job("job0"), service.job("job0")]).shots == shots
+
+
+def test_a_refusal_does_not_cost_a_private_jobs_shots():
+    service = Service()
+    job = service.sampler(environment={"private": True}).run([ONES], shots=100)
+    with pytest.raises(rem.MitigationError, match="Unknown method"):
+        rem.mitigate_result(job, method="invers")
+    assert service.sent["job0"]["reads"] == 0
+    with pytest.raises(rem.MitigationError, match="needs a model") as refusal:
+        rem.mitigate_result(job)
+    assert refusal.value.results[0][0].data.meas.num_shots == 100
+
+
+def test_a_replaced_calibration_serves_in_another_process():
+    service = Service()
+    _, job = two_runs(service, "Failed")
+    with pytest.warns(rem.MitigationWarning, match="again"):
+        job.result()
+    assert is_right(rem.mitigate_result([service.job(inner.job_id()) for inner in job.inner_jobs]))

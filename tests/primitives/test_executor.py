@@ -10,7 +10,7 @@ from qiskit.circuit import Parameter
 import qiskit_rem as rem
 from tests.primitives.test_coverage import assert_standard_normal
 from tests.service import Service
-from tests.support import MODEL, QUIET, RATES, shares
+from tests.support import MODEL, RATES, shares
 
 # Qubits 0 and 2 are never read, so a wrong guess at the qubits would show.
 DEVICE = rem.TensorProductModel.from_error_rates(
@@ -51,6 +51,12 @@ def test_randomisations_are_pooled_and_a_sweep_is_kept_on_any_axis(shape, angles
         assert abs(found.value + np.cos(angle)) < 4 * found.std_error < 0.15
 
 
+def test_the_program_tells_a_result_which_axis_is_swept():
+    service = Service()
+    job, _ = run(service, (3, 48), ANGLES[:, None])
+    assert rem.mitigate_result(job.result(), service.program("job0"), DEVICE)[0].data.shape == (3,)
+
+
 def test_functions_on_counts_take_a_job_its_result_and_its_item():
     job, template = run(Service(), (64,), np.array(np.pi))
     result = job.result()
@@ -72,7 +78,6 @@ def twirled_item(rounds, rng):
     return {"c": state ^ wrong, "measurement_flips.c": flips}
 
 
-@QUIET
 def test_error_bars_hold_the_scatter_between_randomisations():
     rng = np.random.default_rng(1)
     found = [rem.expectation_value(twirled_item(32, rng), "ZZZ", MODEL) for _ in range(300)]

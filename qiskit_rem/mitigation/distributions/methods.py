@@ -168,7 +168,7 @@ def run_method(
     options: Options,
 ) -> tuple[Distribution, tuple[str, ...]]:
     """Mitigate one set of counts. Returns the result and any warnings about it."""
-    words, counts, width = outcomes
+    words, counts, width, randomizations = outcomes
     kept = list(range(width))
     if None in labels and any(label is not None for label in labels):
         # Unmeasured bits that never change would only make the problem wider.
@@ -180,7 +180,7 @@ def run_method(
         labels = select(labels, kept)
     channel, seen = channel_of(model, labels), bits.take(words, kept) if narrowed else words
     check_feasible(method, channel, options)
-    problem = Problem(seen, counts, channel, labels, kept, width)
+    problem = Problem(seen, counts, channel, labels, kept, width, randomizations)
     rounds_evenly = method in ("auto", "denoise")
     if method == "auto":
         method, solution = auto(problem, **options)

@@ -1,5 +1,6 @@
 """What a distribution method is given, and what it returns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,6 +34,7 @@ class Problem:
     labels: Sequence[Label | None]
     kept: Sequence[int]
     full_width: int
+    randomizations: float = math.inf
 
     @cached_property
     def shares(self) -> Floats:
@@ -44,7 +46,7 @@ class Problem:
 
     @cached_property
     def misfit(self) -> Misfit:
-        return find_misfit(self.averages, self.channel, self.labels)
+        return find_misfit(self.averages, self.channel, self.labels, self.randomizations)
 
     @cached_property
     def shots(self) -> float:

@@ -67,4 +67,6 @@ def support_misfit(
     own = without_dead(model, select(labels, kept))
     channel = channel_of(model, own)
     words = outcomes.words if len(kept) == outcomes.width else bits.take(outcomes.words, kept)
-    return find_misfit(read_averages(words, outcomes.counts, channel), channel, own)
+    return find_misfit(
+        read_averages(words, outcomes.counts, channel), channel, own, outcomes.randomizations
+    )

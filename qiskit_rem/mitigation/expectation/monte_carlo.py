@@ -76,7 +76,7 @@ def sampled_values(
 
     `largest` bounds O.
     """
-    (words, counts, width), gradients = outcomes, Gradients()
+    (words, counts, width, _), gradients = outcomes, Gradients()
 
     def draw(origin: Ints, shares: Floats) -> Floats:
         drawn, signs = _draw(words[origin], parts, width, rng)

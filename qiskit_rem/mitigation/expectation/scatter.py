@@ -46,6 +46,11 @@ class MaskDesign:
         return unseen / masks if masks else 0.0
 
 
+def random_masks(design: MaskDesign | None) -> float:
+    """The number of masks if they are random. Balanced ones leave no scatter in one or two bits."""
+    return design.count if design is not None and design.like is None else np.inf
+
+
 @dataclass(frozen=True)
 class Shots:
     """Distinct strings and their counts. With a `design`, shot j read string `index[j]`."""
@@ -58,7 +63,11 @@ class Shots:
     def in_order(cls, words: Words, width: int, design: MaskDesign | None) -> "Shots":
         """From one string per shot, in the order of the design."""
         strings, index = bits.distinct(words)
-        return cls(Outcomes(strings, np.bincount(index).astype(float), width), design, index)
+        return cls(
+            Outcomes(strings, np.bincount(index).astype(float), width, random_masks(design)),
+            design,
+            index,
+        )
 
     def moments(self, values: ShotValues) -> Moments:
         """The means of `values`, with variances that include the scatter between masks."""

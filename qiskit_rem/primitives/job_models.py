@@ -1,0 +1,99 @@
+"""Finding the models of a job that has already run."""
+
+from collections.abc import Callable, Sequence
+
+from qiskit_rem.circuits.collect import gather
+from qiskit_rem.circuits.returned import (
+    TaggedResult,
+    is_private,
+    read_results,
+)
+from qiskit_rem.errors import MitigationError, naming_damage
+from qiskit_rem.execution.calibration_cache import fit_model
+from qiskit_rem.execution.manifest import JobManifest, ModelRecord
+from qiskit_rem.labels import Label
+from qiskit_rem.models.base import ReadoutModel, require_qubits
+from qiskit_rem.models.decode import matrix_bytes, model_from_json
+from qiskit_rem.models.suitability import (
+    match_twirling,
+)
+from qiskit_rem.primitives.job import MitigatedJob, own_model
+from qiskit_rem.wire.arrays import Unpacker
+
+
+def model_finder(
+    manifest: JobManifest,
+    given: ReadoutModel | None,
+    job: MitigatedJob | None,
+    results: Sequence[TaggedResult],
+    others: Sequence[TaggedResult],
+) -> Callable[[int], ReadoutModel]:
+    """A function that gives model number k of the manifest.
+
+    That is the `given` one wherever it has the qubits, and otherwise the job's own. `others` are
+    the results of other jobs whose calibrations this one shares.
+    """
+    needed: list[list[Label | None]] = [[] for _ in manifest.models]
+    for experiment in manifest.experiments:
+        needed[experiment.model] += experiment.qubits
+    known = set() if given is None else {None, *given.qubits}
+    covered = [known.issuperset(qubits) for qubits in needed]
+    if given is not None and needed and not any(covered):
+        require_qubits(given, needed[0])
+
+    def find(number: int) -> ReadoutModel:
+        record = manifest.models[number]
+        if given is not None and (covered[number] or record.too_large):
+            reason = "nothing shows that these were (pass twirled=True if they were)"
+            return match_twirling(given, record.twirled, reason)
+        if job is None:
+            return _travelling_model(record, results, others)
+        try:
+            return own_model(job, number)
+        except Exception as error:
+            error.add_note("If the calibration's job has failed, calibrate again and pass `model`.")
+            raise
+
+    return find
+
+
+def _travelling_model(
+    record: ModelRecord, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
+) -> ReadoutModel:
+    if record.model:
+        with naming_damage("The job's model"):
+            Unpacker().spend(matrix_bytes(record.model))
+            return model_from_json(record.model)
+    if record.job_id:
+        return fit_model(gather(_shared_calibration(record.job_id, results, others)), record)
+    if record.too_large:
+        raise MitigationError(
+            "This job's model was too large to travel with it. Pass it as `model`."
+        )
+    return fit_model(gather(results), record)
+
+
+def _shared_calibration(
+    job_ids: str, results: Sequence[TaggedResult], others: Sequence[TaggedResult]
+) -> list[TaggedResult]:
+    """The results of these jobs, from those that were passed or else from the job's service."""
+    # A calibration that ran again in place of a failed one is a job without a manifest.
+    described = {result.job_id for result in results if result.tag and result.tag.manifest}
+    if found := [result for result in results if result.job_id not in described]:
+        return found
+    for name in job_ids.split(","):
+        passed = [result for result in others if result.job_id == name]
+        # Fetching a private job would spend its one read without being asked.
+        service = None if is_private(results[0].job) else getattr(results[0].job, "_service", None)
+        if not passed and not hasattr(service, "job"):
+            raise MitigationError(
+                f"This job shares the calibration of job {job_ids}. Pass all the jobs in one list."
+            )
+        try:
+            found += passed or read_results(service.job(name))  # type: ignore[union-attr]
+        except Exception as error:
+            raise MitigationError(
+                f"This job shares the calibration of job {name}, which cannot be read: {error} "
+                "Calibrate again, and pass the model as `model`."
+            ) from error
+    return found
