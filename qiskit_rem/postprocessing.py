@@ -143,7 +143,8 @@ def mitigate_batch(
     known: dict[object, Inputs] = {}
     groups: dict[object, list[int]] = {}
     for k, (item, own) in enumerate(zip(items, each)):
-        # A PUB's facts are made anew each time, so it shares nothing with other items.
+        # Items with the same qubits and facts are mitigated together. A PUB result's facts are
+        # built anew at each look, so it is always a group of its own.
         key = (
             k if isinstance(item, PubResult) else (id(own), id(facts_of(item)), stated_width(item))
         )

@@ -16,7 +16,7 @@ from qiskit_rem.outcomes import bits
 FEWEST_READINGS, MOST_READINGS = 3, 5
 # The tolerance is far below the shot noise of any calibration.
 _MOST_STEPS, _TOLERANCE = 500, 1e-7
-# Chance passes this once in 30,000 qubits.
+# Chance alone exceeds this many standard errors on one qubit in 30,000.
 _EXCITED_SIGMAS = 4
 
 
@@ -111,7 +111,8 @@ def split_errors(patterns: Floats) -> PreparationSplit:
     slope[:, 0], slope[:, 1] = (1 - error) / starts, -error / starts
     by_shot = np.einsum("nk,nkl,nlsy->nsy", slope, covariance, scores)
 
-    # Each shot moves the error by `by_shot`, and its prepared value's first rate by 1 / shots.
+    # The two estimates share their shots, and so covary. One shot changes the preparation error by
+    # `by_shot`, and the first reading's error rate for its prepared value by 1 / shots.
     by_shot -= (by_shot * chance).sum(axis=2, keepdims=True)
     wrong = (np.arange(size) & 1) ^ np.arange(2)[:, None]
     covariances = (by_shot * wrong * chance).sum(axis=2)

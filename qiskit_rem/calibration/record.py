@@ -42,7 +42,8 @@ _FITS: dict[str, Callable[..., ReadoutModel]] = {
 }
 
 
-# Balanced masks still show each qubit both values when this many others are held in 0.
+# When this many qubits are held in 0, the balanced masks that remain still prepare each other qubit
+# in both 0 and 1.
 _MOST_HELD = 2
 
 

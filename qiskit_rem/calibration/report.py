@@ -196,7 +196,7 @@ def build_report(
     rates, intervals = measured_rates(calibration)
     dead = fit_tpn(calibration).dead_qubits
     bad = [
-        (qubit, "dead" if qubit in dead else "inverted" if error > 0.5 else "poor")
+        (qubit, "dead" if qubit in dead else _fault(error))
         for qubit, error in zip(qubits, rates.mean(axis=1))
         if qubit in dead or error > _POOR_ERROR
     ]
@@ -254,3 +254,7 @@ def _drift(earlier: Source, later: Source) -> tuple[Drift, ...]:
         for k, s in np.argwhere(p_values < FALSE_ALARM).tolist()
     ]
     return tuple(sorted(changes, key=lambda change: -abs(change.after - change.before)))
+
+
+def _fault(error: float) -> str:
+    return "inverted" if error > 0.5 else "poor"

@@ -152,7 +152,8 @@ def _flip_block(
         for sequence, qubit in after.get(place, ()):
             append_gates(result, sequence, qubit)
         if place in after and instruction.name == "barrier":
-            # Otherwise a late schedule would let the qubits wait before they are flipped back.
+            # Without this barrier, scheduling as late as possible would leave the qubits flipped
+            # while they wait.
             result._append(instruction)
     return result
 

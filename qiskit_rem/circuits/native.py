@@ -31,10 +31,8 @@ class Sweep(NamedTuple):
 def with_angle(gate: Gate, angle: float | ParameterExpression) -> Gate:
     """The gate with its first free parameter set to `angle`, and any others to zero."""
     result, free = gate.to_mutable(), _free(gate)
-    result.params = [
-        (angle if k == free[0] else 0.0) if k in free else value
-        for k, value in enumerate(gate.params)
-    ]
+    values = dict.fromkeys(free, 0.0) | {free[0]: angle} if free else {}
+    result.params = [values.get(k, value) for k, value in enumerate(gate.params)]
     return result
 
 

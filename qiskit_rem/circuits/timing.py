@@ -10,7 +10,8 @@ from qiskit_rem.circuits.durations import Durations
 from qiskit_rem.labels import is_measurement, resets
 
 IDLE = ("barrier", "delay")
-# A longer wait would add a noticeable part of the decay that the readout itself brings.
+# A neighbour's flip may delay the readout by this share of its duration. A longer wait would add
+# noticeably to the decay that happens during the readout anyway.
 _SHARE_OF_READOUT = 1 / 4
 
 
@@ -22,7 +23,8 @@ def measurement_moments(circuit: QuantumCircuit) -> tuple[dict[int, int], dict[i
     """
     by_clbit: dict[int, int] = {}
     by_place: dict[int, int] = {}
-    # Clbits are numbered below zero, so that one dict serves all wires.
+    # Clbits get negative numbers and qubits their own, so that one dict can hold both kinds of
+    # wire.
     later: dict[int, int] = {}
 
     def walk(block: QuantumCircuit, wires: Sequence[int], outermost: bool) -> None:
@@ -112,7 +114,8 @@ class Ending(NamedTuple):
 
 def find_ending(circuit: QuantumCircuit) -> Ending:
     places, barriers, beside = dict[int, int](), list[int](), list[int]()
-    # Going backwards: the wires that are used later, and those on which the ending waits.
+    # The loop runs from the end of the circuit. It tracks the wires that a later instruction uses,
+    # and those that the last measurements must wait for.
     used, awaited = set[object](), set[object]()
     for place in reversed(range(len(circuit.data))):
         instruction = circuit.data[place]

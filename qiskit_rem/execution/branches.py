@@ -22,9 +22,11 @@ from qiskit_rem.labels import Label, split_label, timed
 from qiskit_rem.models.base import ReadoutModel
 from qiskit_rem.outcomes.bits import ball_size
 
-# For a measurement of which nothing is known. No guess is lower, so that no shift goes unseen.
+# The guess for a measurement whose error is unknown. No guess is lower, so that every pattern of
+# misreadings gets some rows.
 _TYPICAL_ERROR = 0.02
-# A shift gets a stratum of its own if it is due this many rows, which also give it a variance.
+# A pattern of misreadings gets rows of its own if it is likely enough for this many. That many also
+# suffice to estimate its variance.
 _FEWEST_ROWS = 8
 # Rows of one stratum differ by their masks, which adds little noise while they are short.
 _SHOTS_PER_ROW, _FEWEST, _MOST = 8, 64, 4096

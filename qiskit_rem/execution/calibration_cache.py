@@ -102,10 +102,12 @@ class CachedCalibration:
     def usable(self, max_age: float) -> bool:
         """Whether a new job may share it. This never waits, and never reads a private job."""
         if (submission := self._submission) is not None:
-            # Sharing would later spend the one read, which its owner may want in another process.
+            # A private job can be read once. Sharing its calibration would spend that read later,
+            # when its owner may want it in another process.
             if self._private and not submission.was_read(is_calibration):
                 return False
-            # Without a connection nothing is known against it, and its own job reports the rest.
+            # If the service cannot be reached, the calibration counts as usable. Any failure shows
+            # later, when its job is read.
             with contextlib.suppress(Exception):
                 if (states := self._states()) & set(FAILED):
                     return False

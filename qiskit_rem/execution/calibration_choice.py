@@ -19,7 +19,8 @@ from qiskit_rem.execution.request import Work
 from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
 from qiskit_rem.labels import Label, split_label
 
-# A sampler gives no error bars, and past this many shots drift outweighs a calibration's noise.
+# Past this many shots, drift outweighs a calibration's noise, so a sampler's default calibration
+# stops here.
 _MOST_SAMPLER_CALIBRATION = 100_000
 # A calibration is topped up once new work calls for this many times its shots.
 _TOP_UP_AT = 1.5

@@ -256,7 +256,8 @@ def _unflipped_shots(record: ExperimentRecord, results: Sequence[TaggedResult]) 
         offsets, numbers = record.offsets.draw(points, width + record.spectators)
         by_point ^= bits.take(offsets, range(width))[:, None, None]
         if record.shots < each * len(masks):
-            # Only some rows keep their last shot, and each point picks others.
+            # The shots do not divide evenly over the rows, so some rows lose their last shot. Each
+            # point of a sweep picks other rows, so that pooled points stay balanced.
             order = (numbers[:, None] % len(masks)).astype(int) + np.arange(len(masks))
             by_point[:, -1] = by_point[np.arange(points)[:, None], -1, order % len(masks)]
     shots: Words = by_point.reshape(points, each * len(masks), -1)

@@ -75,7 +75,8 @@ def shared_rows(
     shots, rows = group[0].experiment.shots, own_rows(group, randomizations, adapter).rows
     points = sum(len(item.experiment.values) for item in group)
     most = rows
-    # A simulator takes longer over every row, and nothing over another job.
+    # On a simulator each further row takes time and a further job costs nothing, so rows are not
+    # added just to share a job.
     if not adapter.local:
         busiest = sum(
             load_of(e.circuit).instructions * len(e.values) for e in (i.experiment for i in group)
@@ -119,7 +120,7 @@ def lay_out(
         drawn = branches.draw_shifts(experiment, item.steering_errors, size.rows, rng)
         undone = branches.draw_undone(len(experiment.steering), size.rows, rng)
         rows = Rows(rng.permutation(masks), spectators, undone, drawn.shifts)
-        # Every row carries a weight, so none may fall short of the others.
+        # Each row has its own weight in the estimate, so all rows keep all their shots.
         record = replace(record, shots=size.rows * size.shots)
     if item.twirl is Twirl.OURS and len(experiment.values) > 1:
         rows = replace(rows, seed=rng.bytes(8).hex())

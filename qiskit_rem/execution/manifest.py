@@ -140,9 +140,10 @@ class ExperimentRecord:
 
     @classmethod
     def from_json(cls, data: Json) -> "ExperimentRecord":
-        older = (
-            "none" if not data.get("twirled") else "ours" if len(data["masks"]) > 1 else "sampler"
-        )
+        # Format 1 says only whether it was twirled. Our own twirl has several masks.
+        older = "none"
+        if data.get("twirled"):
+            older = "ours" if len(data["masks"]) > 1 else "sampler"
         return cls(
             tuple((name, size) for name, size in data["registers"]),
             _read_labels(data),

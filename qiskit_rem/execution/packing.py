@@ -18,7 +18,8 @@ from qiskit_rem.limits import (
     MAX_UPLOAD_BYTES,
 )
 
-# Before compression, as base 64.
+# The upload's bytes for one parameter value and for one instruction, in base 64 and before
+# compression.
 _BYTES_PER_VALUE, _BYTES_PER_INSTRUCTION = 11, 80
 
 

@@ -34,13 +34,14 @@ class JobPlan:
         return self._seconds or 2.0 * self.num_jobs + 0.00035 * self.executions
 
     def __repr__(self) -> str:
+        jobs = "1 job" if self.num_jobs == 1 else f"{self.num_jobs} jobs"
         text = (
             f"{self.executions:,} executions, {self.calibration_executions:,} of them for "
-            f"calibration, in {self.num_jobs} job{'s' * (self.num_jobs != 1)}: about "
+            f"calibration, in {jobs}: about "
             f"{self.seconds:,.1f} seconds on IBM's hardware."
         )
         overhead = f" Correcting branches has a sampling overhead of {self.branch_overhead:.3g}."
-        return text + overhead * (self.branch_overhead > 1)
+        return text + overhead if self.branch_overhead > 1 else text
 
 
 def plan_of(jobs: tuple[JobContent, ...], branch_overhead: float = 1.0) -> JobPlan:

@@ -11,13 +11,15 @@ from qiskit_rem.circuits.tags import MOST_SHOTS_PER_ROW
 _SHOTS_PER_SHOT = 1.8
 # Fewer shots would save less than the two seconds that any job costs.
 _FEWEST_DEFAULT_SHOTS = 4096
-# Errors of a sweep's points are common to all of them, so a long sweep spends this share more.
+# All points of a sweep share the calibration's error, which averaging over them cannot reduce. So
+# the calibration takes at least this share of the sweep's shots.
 _SHARE_OF_WORK = 0.05
 # A calibration may exceed what was asked for by this factor.
 TOLERANCE = 1.25
 # The scatter between masks falls with their number. Past these, rows cost more than they give.
 _SHOTS_PER_MASK, _MOST_MASKS, _MOST_ROWS = 32, 2048, 4096
-# The rows of a calibration are padded to keep to this many.
+# A calibration that shares a job with a tiny experiment would need thousands of short rows. The
+# experiment's rows are lengthened instead, to keep to this many.
 _MOST_CALIBRATION_ROWS = 512
 
 

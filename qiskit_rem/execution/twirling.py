@@ -107,7 +107,8 @@ def mask_number(experiment: Experiment, extra: int, adapter: SamplerAdapter) -> 
     width, points = len(experiment.measured) + extra, len(experiment.values)
     wanted = masks_wanted(width, experiment.shots, points)
     if adapter.independent:
-        # Errors of different qubits multiply, and three balanced factors leave next to nothing.
+        # The fewest balanced masks cancel the dependence on any three qubits. With independent
+        # errors, what remains is of fourth order in the error rates.
         return min(wanted, fewest_masks(width))
     load = load_of(experiment.circuit)
     fitting = MAX_INSTRUCTIONS / (load.instructions * points)
@@ -125,7 +126,8 @@ def draw_masks(
     Where there are too few masks to balance all bits, those that are read together still are.
     """
     masks = np.zeros((count, len(labels) + extra), np.uint8)
-    # The last round comes first, and the spectators join it.
+    # A round is a set of bits that are read together. The last one is put first, and the unmeasured
+    # neighbours are flipped with it.
     moments = moments_of(labels) or [0] * len(labels)
     groups = sorted(rounds(labels), key=lambda group: moments[group[0]])
     groups[0] = groups[0] + list(range(len(labels), len(labels) + extra))

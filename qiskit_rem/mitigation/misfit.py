@@ -102,7 +102,8 @@ def _deficits(
     """
     unbiased, scores = _cells(averages.unbiased), np.zeros((len(rates), len(rates)))
     scale = np.maximum(variance_per_shot[:, None], variance_per_shot)
-    # The missing shots alone have at least this variance, so a smaller deficit is not significant.
+    # A deficit d has a variance of at least d times `scale`, from the Poisson noise of the shots
+    # that it lacks. So a smaller deficit than this cannot be significant, and is not examined.
     a, b, i, j = np.nonzero(unbiased < -np.maximum(sigmas**2 * scale, _ROUNDING))
     if not len(a):
         return scores, 0.0

@@ -224,7 +224,8 @@ def randomizations_of(data: CountsLike) -> float:
     """The number of IBM's randomisations, which follow one another in a PUB, or else infinity."""
     metadata = data.metadata if isinstance(data, PubResult) else {}
     # A wrapper, which writes the key "twirled", interleaves them with its own rows.
-    return ("twirled" not in metadata and metadata.get("num_randomizations")) or math.inf
+    rounds = None if "twirled" in metadata else metadata.get("num_randomizations")
+    return rounds or math.inf
 
 
 def _read_shots(data: CountsLike, width: int) -> Outcomes:

@@ -12,7 +12,7 @@ from qiskit_rem.labels import Label, as_bit_labels, labels_to_json, moments_of, 
 
 # In a PUB's metadata as plain JSON, which survives pickling and IBM's encoder.
 FACTS_KEY = "qiskit_rem"
-# On shots and counts.
+# The attribute under which a BitArray or a dict of counts holds its facts.
 ATTRIBUTE = "_qiskit_rem_facts"
 
 

@@ -233,7 +233,8 @@ def _plain_manifest(
             f"qubits were read, but there are {len(circuits)}. Pass them as `circuits`. "
             + _where_circuits_are(jobs)
         )
-    for name in {backend_name_of(job) for job in jobs} - {backend_name_of(jobs[0])} if jobs else ():
+    first, *further = dict.fromkeys(map(backend_name_of, jobs or [None]))
+    for name in further:
         warn(*provenance_warnings(model, name, None, DEFAULT_MODEL_AGE))
     records, flags = [], []
     for number, (result, circuit) in enumerate(zip(results, circuits)):
@@ -248,7 +249,7 @@ def _plain_manifest(
         tuple(records),
         tuple(ModelRecord(record.twirled, too_large=True) for record in records),
         seed=int(make_rng(0).integers(2**53)),
-        backend=backend_name_of(jobs[0]) if jobs else None,
+        backend=first,
     )
     tags = (Tag(0, record.points, number) for number, record in enumerate(records))
     return manifest, [replace(result, tag=tag) for result, tag in zip(results, tags)]

@@ -190,7 +190,7 @@ def choose_inner(inner: object, mode: object, options: object) -> Any:
 
 def check_arguments(wrapper: type, given: Collection[str], more: Collection[str] = ()) -> None:
     """Refuse keyword arguments that are neither the constructor's nor among `more`."""
-    for name in set(given) & set(_ELSEWHERE):
+    if name := next((name for name in given if name in _ELSEWHERE), None):
         raise MitigationError(f"{wrapper.__name__} has no argument {name!r}. {_ELSEWHERE[name]}")
     parameters = inspect.signature(wrapper).parameters.values()
     own = [parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]

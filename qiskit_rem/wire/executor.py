@@ -54,7 +54,7 @@ def program_result(
         items, shapes, about.get("circuits_metadata") or unknown, strict=True
     ):
         if sweep is None and isinstance(twirled := about.get("twirling"), bool):
-            sweep = next(iter(item.values())).shape[twirled:-2]
+            sweep = next(iter(item.values())).shape[1 if twirled else 0 : -2]
         pubs.append(item_result(item, sweep, kept))
     options = {"options": about["options"]} if "options" in about else {}
     return PrimitiveResult(pubs, {**metadata, **options})

@@ -149,7 +149,9 @@ class _GroupFit:
         measured, influences = self._estimate(readings)
         rates = self._clip(measured)
         if len(self._pairs) > 1 and self._size <= COMPACT_BITS:
-            # Conditioning leaves a bias of second order. Remove what it is for the fitted model.
+            # Keeping only the shots whose neighbours were read right biases the rates at second
+            # order. So the same estimate is made of the fitted model's own readings, and its error
+            # is subtracted.
             for _ in range(_REFINEMENTS):
                 expected = self._estimate(self._expected(readings, rates))[0]
                 rates = self._clip(rates + measured - expected)

@@ -17,7 +17,8 @@ from qiskit_rem.execution.adapters.simulators import (
 from qiskit_rem.models.provenance import is_simulator
 from qiskit_rem.outcomes.facts import option
 
-# Past this, a simulator given product states is spared its dense state vector.
+# Past this many qubits, Aer runs a calibration by matrix product states, since a state vector would
+# be slow or too large.
 _DENSE_QUBITS = 12
 
 

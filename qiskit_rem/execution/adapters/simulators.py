@@ -98,7 +98,8 @@ class AerAdapter(MaybeAerAdapter):
         ]
         seeds.append(option(self.backend, "options.seed_simulator"))
         rng = self._next_stream(next((seed for seed in seeds if seed is not None), None), options)
-        # Rows of one job differ already, and a subclass may keep state that a copy would lose.
+        # Aer gives each row of a job its own random numbers, so a new seed is not always needed. A
+        # subclass is not copied for one, since it may keep state that a copy would lose.
         if rng is None or not (options.stream or self.independent):
             return self.sampler
         clone = copy.copy(self.sampler)

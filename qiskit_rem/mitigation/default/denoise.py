@@ -76,7 +76,8 @@ def from_projection(
     """Reweight a projection only if it needs that, which spares small cases most of their time."""
     targets = Targets(problem, terms)
     standing = targets.standing(words, weights)
-    # Of two bits under a model that does not fit, no estimate is left that could be followed.
+    # With two bits and a model that does not fit them, every unbiased estimate is suspect, so the
+    # projection is kept as it is.
     nearest = problem.channel.width <= 2 and problem.misfit.bits
     if nearest or (standing.miss <= NEAR_ENOUGH and targets.bounds_variance(standing)):
         return report(problem, words, targets, standing, heavy)
@@ -94,7 +95,7 @@ def _from_shots(problem: Problem, terms: Sequence[Term], rng: np.random.Generato
     repair.undo(flip_steps(channel))
     flips_per_shot, kept = repair.flipped_bits / problem.shots, repair.weights > _NO_WEIGHT
     words, weights = bits.tally(repair.words[kept], repair.weights[kept])
-    # Its table of signs is the largest array of all.
+    # The repair holds the largest array of the whole method, so it is freed before the next step.
     del repair
     weights /= weights.sum()
     targets = Targets(problem, terms)

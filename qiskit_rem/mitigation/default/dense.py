@@ -13,7 +13,7 @@ from qiskit_rem.models.factors.syndrome import walsh_hadamard
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.distribution import project_to_simplex
 
-# No contrast needs more than this to be restored at one shot per string.
+# The largest factor a in `sharpened`. At one shot per string, no distribution needs more.
 _LARGEST_SHARPENING = 3.0
 _FINEST_SHARPENING = 0.02
 # Among a million parities that are truly zero, chance takes none this far.
@@ -54,11 +54,13 @@ def _lacks_contrast(problem: Problem, quasi: Floats, projected: Floats, sharpeni
     without = quasi[rows] - shot
     lost_without = without - np.maximum(sharpening * without - shift, 0)
     own = gain * (problem.shares * (lost[rows] - lost_without)).sum()
-    # A shot also lowers its neighbours a little, and there the slope of q - g is enough.
+    # Under the inverse, a shot also lowers the strings one flip away. That effect is small, so a
+    # linear approximation serves.
     slope = 1 - sharpening * np.count_nonzero(projected) / len(quasi)
     neighbours = slope * gain * shot * (np.minimum(errors, 1 - errors) ** 2).sum()
     overlap = ((lost * quasi).sum() - own - neighbours) * len(quasi)
-    # The true probabilities may vary by as much as the counts cannot show.
+    # True probabilities that differ by less than the shot noise cannot show in the counts. This
+    # term allows for their share of the overlap.
     unseen = (1 - response) / len(quasi) ** 0.5
     return bool(response < 1 and overlap + unseen > 0)
 

@@ -8,9 +8,9 @@ import numpy as np
 from qiskit_rem._types import Floats, Ints, Words
 from qiskit_rem.outcomes import bits
 
-# A majority needs this many shots.
+# A peak's centre is the majority vote of the shots near it, which takes at least this many.
 _FEWEST_SHOTS = 3
-# A count of this many is three standard deviations above none.
+# A Poisson count of this size lies three standard deviations above zero.
 _HEAVY_SHOTS = 9
 # These bound the search, so that its time does not grow with the number of shots: the strings
 # that are searched, the peaks that are kept, and the starts in a row that may lead to none.
@@ -47,7 +47,8 @@ def find_peaks(words: Words, counts: Floats, rates: Floats) -> Peaks:
     by_word, untried = np.ascontiguousarray(words.T), np.ones(len(words), bool)
     centres, failures = words[:0], 0
     while untried.any() and failures < _MOST_FAILURES and len(centres) < _MOST_PEAKS:
-        # The start is itself a reading, so other readings of its peak lie a little further away.
+        # The search starts from a shot, which has misreadings of its own. Other shots of the same
+        # peak therefore lie further from it than from the centre.
         near = np.flatnonzero(distances(by_word, words[untried.argmax()]) <= radius + misread)
         untried[near], failures = False, failures + 1
         if (total := counts[near].sum()) < _FEWEST_SHOTS:

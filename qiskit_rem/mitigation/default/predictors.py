@@ -32,7 +32,8 @@ class Regression:
         self._z, self._folds = z, [slice(start, stop) for start, stop in pairwise(edges)]
         # This ridge is a prior of one uncorrelated shot per coefficient.
         ridge = np.diag([len(z)] * (len(z) - 1) + [1])
-        # Only one shot of each row is left out, or a fold could take a whole peak with it.
+        # A row is a distinct string. Only one of its shots is held out, since holding out all of
+        # them could hide a whole peak from the regression.
         precision = np.linalg.inv([products + ridge - z[:, f] @ z[:, f].T for f in self._folds])
         diagonal = precision.diagonal(axis1=1, axis2=2)[..., None]
         self._slopes = (precision / -diagonal).astype(np.float32)

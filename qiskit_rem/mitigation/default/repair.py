@@ -16,7 +16,8 @@ from qiskit_rem.mitigation.observables import Term
 from qiskit_rem.outcomes import bits
 from qiskit_rem.work.progress import Progress
 
-# Twins overrule the prediction where they differ from it by this many standard deviations.
+# Twins are shots that agree on all other bits. Their own readings replace the prediction where they
+# differ from it by this many standard deviations.
 _OVERRULING_SIGMAS = 3
 # A row is heavy from this weight on, and so stands for more than one shot.
 _HEAVY = 1.5
@@ -113,7 +114,8 @@ class Repair:
         if self._votes:
             predictions.append(self._votes.predict(flipped))
         if len(flipped) > 1:
-            # The flip keeps each bit's Z relative to the first, so each bit predicts the first.
+            # A joint flip leaves the product of Z on the first bit and on any other unchanged. So a
+            # prediction of any of its bits is also one of the first.
             relative = z[flipped] * z[flipped[0]]
             predictions = [(own * relative).sum(axis=0, keepdims=True) for own in predictions]
         for term in self._terms:
@@ -125,7 +127,8 @@ class Repair:
         products = np.array([weighted @ column for column in columns], float)
         products.flat[:: len(columns) + 1] += 1e-5 * products[0, 0]
         slopes = np.linalg.solve(products, weighted @ z[flipped[0]])
-        # Every value is read at least as often as a misreading gives it.
+        # Misreadings alone give each value some chance of being read, so the prediction is kept
+        # within those bounds.
         chance, rarest = 0.5 - (slopes / 2).astype(np.float32) @ columns, float(flip.rates.min())
         return np.asarray(chance.clip(rarest, 1 - rarest, out=chance))
 
@@ -167,13 +170,15 @@ def _with_twins(chance: Floats, twins: Twins, weights: Floats) -> Floats:
     seen = twins.weights[twins.cells | 1]
     size, predicted = seen + twins.weights[twins.cells & ~1], chance[twins.rows]
     variance = predicted * (1 - predicted)
-    # Where the prediction is unsure, the other shots of a group add to it. A sure one counts as
-    # many shots. Groups of two are found only if they agree, so they would vouch for themselves.
+    # The prediction acts as a prior, and the other shots of a group of twins update it. A sure
+    # prediction counts as many shots. Groups of two are left out: they are found only if they
+    # agree, so each shot would confirm itself.
     own = weights[twins.rows] / np.maximum(weights[twins.rows].round(), 1)
     trust = 1 / (4 * variance + 1e-6) ** 3
     refined = (seen - own * (twins.cells & 1) + trust * predicted) / (size - own + trust)
     refined = np.where(size > 2.5, refined, predicted)
-    # A group that clearly differs speaks for itself, and that keeps a rare string beside a peak.
+    # A group of twins that clearly differs from the prediction is predicted from its own shots
+    # alone. That keeps a rare string that lies next to a peak.
     differs = np.abs(seen - size * predicted) > 1 + _OVERRULING_SIGMAS * np.sqrt(size * variance)
     chance[twins.rows] = np.where(differs, seen / (size + 1e-30), refined)
     return chance

@@ -46,13 +46,15 @@ def invert(table: Floats, flip: Flip) -> Moves:
     other, arriving = table.take(partner, axis=1), flip.rates[partner]
     total = table + other
     true = (table - arriving * total) / (1 - flip.rates - arriving)
-    # Cancel the deficits of the rare value, and let the common value make up each stratum.
+    # Noise can make the rare value's weight negative in an outer stratum. That is cancelled against
+    # the neighbouring strata, and the common value takes the rest of each stratum's weight.
     rare = _ENDS[..., None], flip.states_by_value[::-1]
     true[rare] = settled = _without_deficits(true[rare])
     true[_ENDS[..., None], flip.states_by_value] = total[rare] - settled
     true = np.minimum(np.maximum(true, 0), total)
     change, share = true - table, true / (total + _TINY)
-    # 1 - (2p - 1)^2 is reweighted, but at most so as to double a weight in a small stratum.
+    # The share 4 p (1 - p) of the change is made by reweighting. It is capped so that no weight
+    # more than doubles, which could happen in a small stratum.
     reweighted = np.minimum(np.maximum(4 * share * (1 - share) * change, -other), table)
     flipped_in = change - reweighted
     flipped_out, table = np.maximum(-flipped_in, 0), table + _TINY

@@ -144,7 +144,8 @@ class Targets:
         sample = centred(picked)
         sample *= np.sqrt(repeats / _SAMPLED_STRINGS, dtype=np.float32)
         covariance = (sample @ sample.T).astype(float)
-        # The held figures nearly coincide, so they need a little of their own variance too.
+        # The held figures are almost linearly dependent. A ridge of a small part of their variance
+        # keeps the system solvable.
         firm = held.slack.diagonal() + 1e-3 * covariance.diagonal()[len(chosen) :]
         ridge = np.append(np.full(len(chosen), _RIDGE), firm)
         wanted = np.append(lacking[chosen], np.zeros(len(held.values)))

@@ -7,8 +7,8 @@ import numpy as np
 
 from qiskit_rem._types import Floats
 
-# A figure is expected to be off by up to 1 / sqrt(this) of its spread over the shots. An estimate
-# that is much noisier than that is hardly followed.
+# The ridge on a figure is this many times its estimate's variance. A figure is thus moved toward an
+# estimate only as far as that estimate is precise.
 _STIFFNESS = 2.0
 # Newton's method needs under ten steps, unless the estimates are impossible.
 _MOST_STEPS = 30
@@ -36,8 +36,8 @@ def joined(groups: Sequence[Figures], strings: int) -> Figures:
     values = np.vstack([np.empty((0, strings)), *(group.values for group in groups)])
     noise, start = np.zeros((len(values), len(values))), 0
     for group in groups:
-        own = slice(start, start := start + len(group.noise))
-        noise[own, own] = group.noise
+        own = slice(start, start + len(group.noise))
+        noise[own, own], start = group.noise, own.stop
     return Figures(values, noise)
 
 

@@ -1,5 +1,6 @@
 """Many sets of counts under one model, here or on an executor."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -30,7 +31,7 @@ def check_executor(executor: object) -> Executor | None:
 
 
 def in_pieces(items: Sequence[_Item]) -> list[list[_Item]]:
-    step = -(-len(items) // _MOST_TASKS) or 1
+    step = max(math.ceil(len(items) / _MOST_TASKS), 1)
     return [list(items[start : start + step]) for start in range(0, len(items), step)]
 
 

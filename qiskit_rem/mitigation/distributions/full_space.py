@@ -75,7 +75,8 @@ class FullSpace:
 
     @staticmethod
     def _step(vector: Floats, step: Floats | Factor, inverse: bool, transpose: bool) -> Floats:
-        # Acts on the lowest bits and makes them the highest: all steps restore the order.
+        # Each step acts on the lowest bits of the index, and then moves them to the top. After all
+        # steps the bits are back in their order.
         if isinstance(step, Factor):
             rows = vector.reshape(-1, 2**step.size)
             return step.apply(rows, inverse=inverse, transpose=transpose).T.ravel()

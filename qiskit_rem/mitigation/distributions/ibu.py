@@ -59,7 +59,8 @@ def ibu(
         rows = space.index(problem.words)
 
         def explain(estimate: Floats) -> Floats:
-            # The argument is not kept here, so that only three vectors are ever alive.
+            # The starting vector gets no name here, so that it can be freed and only three full
+            # vectors are in memory at once.
             return space.apply(shares(estimate), transpose=True)
 
         def shares(estimate: Floats) -> Floats:

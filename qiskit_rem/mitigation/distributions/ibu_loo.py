@@ -63,7 +63,8 @@ class Unfolding:
 
     def __init__(self, problem: Problem, sparsity: float) -> None:
         self._view, self._width = reduced(problem.channel), problem.channel.width
-        # Leaving out a shot needs whole shots, and the rarest string of scaled counts had one.
+        # Leaving one shot out needs counts of whole shots. If the counts were scaled, their rarest
+        # string is taken to have had one shot.
         counts = problem.counts / min(float(problem.counts.min()), 1.0)
         self.words, self.counts = self._view.upright(problem.words, counts)
         self._diagonal = self._view.forward.diagonal(self.words)
@@ -118,7 +119,8 @@ class Unfolding:
         back_project(*self._matrix[:3], self._weights, self.counts, self._totals, gain)
         self._unseen = background * (self.counts / self._totals)
         self.unexplained = float(self._unseen.sum())
-        # Two lone shots that explain each other would swap their weight for ever.
+        # Two single shots that explain each other would swap their weights in every step, so later
+        # steps are damped.
         length = 1.0 if self.steps < _UNDAMPED_STEPS else _DAMPED_STEP
         self.soft, self._stays = state = self.soft.copy(), self._stays.copy()
         gained = self._weights * gain

@@ -47,7 +47,9 @@ def delta(
     """
     words, values, details = _reduced_inverse(problem, distance, tolerance, overhead)
     direction = _direction(reduced(problem.channel).blocks(False), words, vectors or 1)
-    if vectors is None if alternating is None else alternating:
+    if alternating is None:
+        alternating = vectors is None
+    if alternating:
         direction *= (-1.0) ** bits.weight(words)
     values = values + (1 - values.sum()) * direction
     total = float(values.sum())
@@ -61,11 +63,13 @@ def _direction(blocks: AnyBlocks, words: Words, count: int) -> Floats:
     terms: list[tuple[float, Floats]] = [(1.0, np.ones(len(words)))]
     for positions, matrix in blocks:
         if isinstance(matrix, XorMatrix):
-            # Only the uniform vector of a twirled block has a sum.
+            # The singular vectors of a twirled block are parities, and all but the uniform one sum
+            # to zero.
             terms = [(weight, vector * 0.5**matrix.size) for weight, vector in terms]
             continue
         codes, own = bits.codes(words, positions), _singular_terms(matrix)[:count]
-        # A term of the whole is a product of one term per block, so the best stay the best.
+        # Each term for the whole model is a product of one term per block. So the largest products
+        # come from the largest partial products, and the others can be dropped.
         products = ((weight * share, vector, v) for weight, vector in terms for share, v in own)
         best = heapq.nlargest(count, products, key=lambda product: min(product[0], 1.0))
         terms = [(weight, vector * v[codes]) for weight, vector, v in best]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # Up to this many pairs, evaluating them all costs about as much as choosing among them.
 _FEW_PAIRS, _FEW_STORED_PAIRS = 2**17, 2**12
-# The cost of a padding string, which no limit reaches.
+# Chunks are filled up with dummy strings. Their cost is so high that they are never evaluated.
 _FAR = 2**40
 # The kernel hands its entries over in pieces of about this many.
 _STORED_AT_ONCE = 2**18

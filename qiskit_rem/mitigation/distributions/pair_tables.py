@@ -89,7 +89,8 @@ def _probe(steps: Ints) -> tuple[int, np.uint64, int]:
 
 def _relative(matrix: Floats) -> Floats:
     """Off-diagonal entries over their row's diagonal, which stays as it is."""
-    # A vanishing diagonal cancels between a row's diagonal and its ratios.
+    # A zero on the diagonal is replaced by a tiny number. It cancels again, since each ratio is
+    # multiplied by its row's diagonal entry.
     diagonal = np.where(matrix.diagonal() == 0, 1e-30, matrix.diagonal())
     result: Floats = matrix / diagonal[:, None]
     np.fill_diagonal(result, diagonal)

@@ -17,7 +17,8 @@ from qiskit_rem.models.channel import Channel
 from qiskit_rem.outcomes import bits
 from qiskit_rem.outcomes.counts import read_weights
 
-# Exact probabilities count as this many shots, which single precision still tells from more.
+# Counts that are exact probabilities have no number of shots, and are treated as this many. Single
+# precision could not resolve the noise of more.
 _MOST_SHOTS = 1e9
 
 

@@ -89,7 +89,8 @@ def mean_and_variance(values: Floats, counts: Floats, largest: Floats) -> tuple[
         return mean, largest**2
     variance = np.empty(len(values))
     # A few rows at a time, the squares stay in the processor's cache.
-    for start in range(0, len(values), step := max(_CACHED_NUMBERS // len(counts), 1)):
+    step = max(_CACHED_NUMBERS // len(counts), 1)
+    for start in range(0, len(values), step):
         squares = values[start : start + step] - mean[start : start + step, None]
         squares *= squares
         variance[start : start + step] = squares @ counts / shots / (shots - 1)

@@ -126,7 +126,8 @@ def balanced_design(masks: Bits, shots: int) -> MaskDesign | None:
     It is None unless the masks are a shifted linear code and each has two shots.
     """
     flips = masks[:, masks.any(axis=0)] ^ masks[0, masks.any(axis=0)]
-    # Number the masks by independent bits. Every other bit is then a parity of that number.
+    # The masks form a linear code. Each gets a number from a set of linearly independent bits, so
+    # that every other bit is a parity of that number.
     numbers, count = np.zeros(len(flips), np.int64), 1
     for column in flips.T:
         if len(np.unique(wider := numbers + count * column.astype(np.int64))) > count:
@@ -141,7 +142,8 @@ def balanced_design(masks: Bits, shots: int) -> MaskDesign | None:
         return None
     columns = np.unique(spectra.argmax(axis=1))
     everything = np.arange(1, count)
-    # The mask of all ones has the number count - 1, so even parities have even numbers of bits.
+    # The code holds the mask of all ones, whose number is count - 1. So a parity of an even number
+    # of qubits has a Walsh index with an even number of ones.
     even = everything[np.bitwise_count(everything) % 2 == 0]
     like = np.setdiff1d(even, columns[:, None] ^ columns)
     if len(like) < _FEWEST_TERMS:

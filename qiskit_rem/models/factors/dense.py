@@ -33,7 +33,7 @@ def read_matrix(value: Any, name: str, size: int | None = None) -> Floats:
         matrix = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise MitigationError(f"{name} must be a square array of real numbers.") from None
-    side = 2**size if size else len(matrix) if matrix.ndim else 0
+    side = 2**size if size else len(np.atleast_1d(matrix))
     if matrix.shape != (side, side) or side < 2 or side & (side - 1):
         wanted = f"({side}, {side})" if size else "(2^n, 2^n)"
         raise MitigationError(f"{name} must have shape {wanted}, got {matrix.shape}.")
