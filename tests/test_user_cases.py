@@ -136,7 +136,7 @@ def test_preparation_error_warns_or_is_separated():
         kron([single((0.02, 0.02))] * 8), scheme_states("tpn", 8), 1e6, None
     )
     counts = {"0" * 8: 9800, "0" * 7 + "1": 200}
-    with pytest.warns(rem.MitigationWarning, match=r"drift.*preparation error.*wrong model"):
+    with pytest.warns(rem.MitigationWarning, match=r"drift.*preparation error.*other qubits"):
         assert rem.expectation_value(counts, "Z" * 8, calibration.fit()).value == pytest.approx(
             1.33, abs=0.005
         )
@@ -260,7 +260,7 @@ def test_mitigation_works_in_local_simulation_and_unknown_options_raise():
         .data
     )
     assert (data.raw_evs, data.evs) == pytest.approx((-0.6, -1), abs=0.02)
-    with pytest.raises(rem.MitigationError, match="no option 'resilience_level'"):
+    with pytest.raises(rem.MitigationError, match="no argument 'resilience_level'"):
         rem.MitigatedEstimator(aer_sampler(), resilience_level=1)
 
 

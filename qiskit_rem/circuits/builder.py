@@ -69,7 +69,7 @@ def check_readings(readings: Any) -> int:
     ):
         raise MitigationError(
             f"readings must be 1, or from {FEWEST_READINGS} to {MOST_READINGS}: fewer cannot tell "
-            f"a wrong start from a misreading. Got {readings}."
+            f"preparation error from readout error. Got {readings}."
         )
     return int(readings)
 

@@ -73,7 +73,8 @@ def read_registers(circuit: QuantumCircuit, measurements: Measurements) -> list[
         if clbits != list(run):
             raise MitigationError(
                 f"Register {register.name!r} holds the clbits {show(clbits)}. Samplers silently "
-                "misread a register that is not a run of consecutive clbits. Build it anew."
+                "misread a register that is not a run of consecutive clbits. Give it clbits "
+                "of its own, in order."
             )
         if register.name in _RESERVED_NAMES:
             raise MitigationError(

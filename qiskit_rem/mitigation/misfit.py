@@ -20,10 +20,8 @@ _WORST_MEAN_ERROR, _WORST_ERROR = 1 / 4, 1 / 3
 _ROUNDING = 1e-5
 _SIGNS = np.array([1.0, -1.0])
 _CAUSES = (
-    "Likely causes: drift since the calibration, preparation error taken for readout error "
-    "(calibrate with readings=3 and use preparation_error='measured'), too few randomisations in "
-    "IBM's twirling, or the wrong model (other qubits, missed correlations, or twirled against "
-    "untwirled)."
+    "The usual causes are drift since the calibration, preparation error that the calibration "
+    "counted as readout error, and a model of other qubits or of other twirling."
 )
 
 
@@ -34,10 +32,9 @@ class Misfit(NamedTuple):
     findings: tuple[str, ...] = ()
 
     def warnings(self, *symptoms: str) -> tuple[str, ...]:
-        """One warning at most, which also holds other `symptoms` of a wrong model."""
-        found = [*filter(None, symptoms), *self.findings]
-        causes = [_CAUSES] if self.bits or any(symptoms) else []
-        return (" ".join(found + causes),) if found else ()
+        """The findings, and the first symptom of a wrong model unless they explain it."""
+        symptom = "" if self.bits else next(filter(None, symptoms), "")
+        return (*self.findings, f"{symptom} {_CAUSES}") if symptom else self.findings
 
 
 class _Facts:
@@ -79,7 +76,7 @@ def find_misfit(
         f"The calibration does not fit these data on qubits "
         f"{show(dict.fromkeys(labels[bit] for bit in blamed))}. They are misread less often than "
         f"the model says, so mitigation over-corrects: it gives an outcome of one or two bits the "
-        f"probability {lowest:.2g}."
+        f"probability {lowest:.2g}. {_CAUSES}"
     )
     return Misfit(blamed, tuple(findings))
 

@@ -49,7 +49,7 @@ def provenance_warnings(
         span = f"{age / 3600:.3g} hours" if age < 72 * 3600 else f"{age / 86400:.0f} days"
         found.append(
             f"The model is old: its calibration is {span} from this experiment, and readout "
-            "errors drift. Calibrate again, or raise `max_age`."
+            "errors drift. Use a calibration from the day of the experiment."
         )
     return found
 

@@ -66,6 +66,6 @@ def refuse_mitigated(facts: Facts) -> None:
     if facts.mitigated:
         raise MitigationError(
             "This result is already mitigated, and a second pass would over-correct it. Pass its "
-            "raw shots, `pub.raw.<register>`, or the job. `rem.save` keeps the raw shots, and "
-            "IBM's RuntimeEncoder does not."
+            "raw shots, `pub.raw.<register>`, or the job. For a number with an error bar, call "
+            "`pub.expectation_value`."
         )

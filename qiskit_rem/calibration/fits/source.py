@@ -51,13 +51,17 @@ class Source(NamedTuple):
 
 
 def measured_preparation(split: PreparationSplit, qubits: tuple[Label, ...]) -> list[WrongStart]:
-    """An X gate carries a wrong start over to the state 1. The cap is for dead qubits."""
+    """The measured preparation error of each qubit, which is the same for both prepared states.
+
+    A qubit that wrongly starts in 1 ends in 0 after an X gate. The fit of a dead qubit is only
+    noise, so the values are capped to keep its matrix invertible.
+    """
     if split.excited.any():
         warn(
             f"Qubits {show(q for q, excited in zip(qubits, split.excited) if excited)} go from 0 "
             f"to 1 between readings, up to {split.flips[split.excited, 0].max():.2%} of the time. "
-            "If a measurement also excites them before it reads them, that is taken for a wrong "
-            "start, and each such qubit can shrink an observable by twice that share."
+            "If a measurement also excites them before it reads them, that counts as preparation "
+            "error. Each such qubit can then make an observable too small by twice that share."
         )
     errors, variances = np.minimum(split.error, 0.45), np.minimum(split.std_error, 0.45) ** 2
     table = np.column_stack([errors, errors, variances, split.covariances.clip(-0.1, 0.1)])

@@ -205,7 +205,6 @@ def run_method(
         rounds_evenly,
         solution.probabilities,
     )
-    # A model that does not fit explains the method's own trouble, so one warning says it all.
-    if problem.misfit.findings:
-        return result, (" ".join(problem.misfit.warnings() + solution.warnings),)
-    return result, solution.warnings
+    # A model that does not fit explains why the default misses its targets.
+    explained = rounds_evenly and problem.misfit.bits
+    return result, problem.misfit.findings + (() if explained else solution.warnings)
