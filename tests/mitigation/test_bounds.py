@@ -133,3 +133,14 @@ print(rem.MitigatedEstimator(aer_sampler()).run([(ghz(3, False), "XXX")]).result
 """
     output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     assert float(output) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_peaks_that_lie_close_together_both_keep_their_weight(seed):
+    rng = np.random.default_rng(seed)
+    peaks = rng.integers(2, size=(100, 20), dtype=np.uint8)
+    peaks[1], peaks[3] = peaks[0] ^ (np.arange(20) < 1), peaks[2] ^ (np.arange(20) < 2)
+    counts, model = noisy(peaks.repeat(80, axis=0), seed)
+    found = rem.mitigate(counts, model)
+    weights = [found.get("".join(map(str, peak[::-1])), 0.0) for peak in peaks]
+    assert weights == pytest.approx([0.01] * 100, abs=3 * 80**0.5 / 8000)

@@ -4,7 +4,7 @@ import numpy as np
 
 from qiskit_rem._types import Floats, Words
 from qiskit_rem.mitigation.default.closeness import unbiased_closeness
-from qiskit_rem.mitigation.default.peaks import distances
+from qiskit_rem.mitigation.default.peaks import HEAVY_SHOTS, distances
 from qiskit_rem.mitigation.default.tilt import Figures
 from qiskit_rem.mitigation.distributions.problem import Problem
 from qiskit_rem.outcomes import bits
@@ -23,8 +23,7 @@ def near_peaks(problem: Problem, words: Words, weights: Floats, centres: Words) 
     Here c runs over the heavier peaks, and d is the Hamming distance. The factors a make the
     function 1 at each of those peaks, so that reweighting cannot favour one peak over another.
     """
-    heights = np.append(weights, 0.0)[bits.find(words, centres)]
-    centres = centres[heights >= _LIGHTEST_PEAK * heights.max()]
+    centres = _heavier_peaks(words, weights, centres, problem.shots)
     powers = _DECAYS[:, None] ** np.arange(problem.channel.width + 1)
     overlaps = powers[:, bits.weight(centres[:, None] ^ centres)]
     factors = np.linalg.solve(overlaps, np.ones((len(centres), 1)))  # [decay, peak, 1]
@@ -38,6 +37,23 @@ def near_peaks(problem: Problem, words: Words, weights: Floats, centres: Words) 
         per_shot += (factors[:, some].astype(np.float32).swapaxes(1, 2) @ closeness)[:, 0]
     estimates, noise = _mean_and_noise(problem, per_shot)
     return Figures(values - estimates[:, None], noise)
+
+
+def _heavier_peaks(words: Words, weights: Floats, centres: Words, shots: float) -> Words:
+    """The heavier of the `centres`, and any other string that is about as heavy as they are.
+
+    The search finds only one of two peaks that lie close together. The other would then be
+    reweighted as if it were a misreading of the first.
+    """
+    rows = bits.find(words, centres)
+    heights = np.append(weights, 0.0)[rows]
+    heavier = heights >= _LIGHTEST_PEAK * heights.max()
+    alike = weights >= max(np.median(heights[heavier]) / 2, HEAVY_SHOTS / shots)
+    alike[rows[rows >= 0]] = False
+    others = np.flatnonzero(alike)
+    # At most as many again are added, which bounds the time.
+    others = others[np.argsort(-weights[others], kind="stable")[: heavier.sum()]]
+    return np.vstack([centres[heavier], words[others]])
 
 
 def hamming_weight(problem: Problem, words: Words) -> Figures:

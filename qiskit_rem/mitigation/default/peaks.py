@@ -11,7 +11,7 @@ from qiskit_rem.outcomes import bits
 # A peak's centre is the majority vote of the shots near it, which takes at least this many.
 _FEWEST_SHOTS = 3
 # A Poisson count of this size lies three standard deviations above zero.
-_HEAVY_SHOTS = 9
+HEAVY_SHOTS = 9
 # These bound the search, so that its time does not grow with the number of shots: the strings
 # that are searched, the peaks that are kept, and the starts in a row that may lead to none.
 _MOST_STRINGS, _MOST_PEAKS, _MOST_FAILURES = 16_384, 1024, 20
@@ -58,7 +58,7 @@ def find_peaks(words: Words, counts: Floats, rates: Floats) -> Peaks:
         within = apart <= radius + 1
         shells = np.bincount(apart[within], counts[within], radius + 2)
         thins_out = shells[:-1].sum() >= _FEWEST_SHOTS + max(radius, 2) * shells[-1]
-        stands_out = thins_out or shells[0] >= _HEAVY_SHOTS
+        stands_out = thins_out or shells[0] >= HEAVY_SHOTS
         if stands_out and (bits.weight(centres ^ centre) > radius).all():
             centres, failures = np.vstack([centres, centre]), 0
             untried &= apart > radius
