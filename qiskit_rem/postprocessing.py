@@ -47,8 +47,8 @@ def mitigate(
       minimises the norm of A p - y.
     * ``"ibu"`` (``distance``, ``initial``, ``prior``, ``max_iterations``, ``tolerance``):
       iterative Bayesian unfolding.
-    * ``"ibu_loo"`` (``sparsity``, ``max_iterations``, ``tolerance``): unfolding in which no shot
-      explains itself. It suits a few peaks on many bits.
+    * ``"ibu_loo"`` (``sparsity``, ``max_iterations``, ``tolerance``): unfolding that leaves each
+      shot out of its own explanation. It suits a few peaks on many bits, but can overshoot them.
     * ``"least_norm"`` (``distance``, ``overhead``, ``tolerance``): the inverse on the observed
       strings, shifted to sum to one.
     * ``"delta"`` (``vectors``, ``alternating``, ``distance``, ``overhead``, ``tolerance``): the

@@ -205,11 +205,12 @@ class Calibration(HasProvenance):
         """Fit a model.
 
         Args:
-            kind: ``"auto"`` is ``"tpn"``, unless some pairs of qubits are significantly
-                correlated; then it is ``"clusters"``. The others are ``"full"``, ``"ctmp"`` and
-                ``"truncated"``.
-            twirled: Fit the bit-flip average, which is valid for twirled data only. The default
-                is False, unless the calibration is itself ``twirled``.
+            kind: ``"tpn"`` takes the qubits as independent, and ``"clusters"`` takes groups of them
+                as independent. ``"auto"`` is the first, unless some pairs are significantly
+                correlated. ``"ctmp"`` has rates for flips of single qubits and of pairs. ``"full"``
+                assumes nothing, and ``"truncated"`` covers only the states near one string.
+            twirled: Fit the model for twirled data, whose qubits were flipped at random before they
+                were measured. The default is False, unless the calibration is itself ``twirled``.
             preparation_error: The known chance that a qubit starts in the wrong state, to be
                 taken out: one number, or one per qubit as a list or a dict. A pair gives it
                 for preparing 0 and for preparing 1. It counts as exact. Or ``"measured"``, for a
@@ -230,7 +231,7 @@ class Calibration(HasProvenance):
         twirled = self._twirled if twirled is None else check_flag("twirled", twirled)
         if self._twirled and not twirled:
             raise MitigationError(
-                "The sampler twirled this calibration, so it holds only the bit-flip average. "
+                "The sampler twirled this calibration, so it can only give a twirled model. "
                 "Pass twirled=True, or calibrate with the sampler's own twirling off."
             )
         starts = []

@@ -68,9 +68,9 @@ class CalibrationReport:
             in the data, in standard errors.
         fit_limit: A right model passes this ``fit_deviation`` at most once in 1,000 times.
         preparation: None, unless the calibration has three or more ``readings``. Its ``error``
-            and ``std_error`` give each qubit's chance of a wrong start. Its ``misreadings`` are
-            ``error_rates`` without that. Its ``flips``, of shape (n, 2), are the chances of going
-            from 0 to 1 and from 1 to 0 between two readings.
+            and ``std_error`` give each qubit's chance of starting in the wrong state. Its
+            ``misreadings`` are ``error_rates`` without that. Its ``flips``, of shape (n, 2), are
+            the chances of going from 0 to 1 and from 1 to 0 between two readings.
     """
 
     title: str

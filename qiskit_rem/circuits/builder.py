@@ -91,10 +91,10 @@ class CalibrationBuilder:
             ``"minimal"``, ``"tpn"``, ``"per_qubit"``, ``"full"``, or a list of bitstrings to
             prepare. The manual's page on choosing a method explains each.
         backend: The circuits use its gates and its width. The default is IBM's gates.
-        seed: For the masks of the two ``"bfa"`` schemes.
+        seed: For the two ``"bfa"`` (bit-flip averaging) schemes, whose states are random.
         weight: For ``"full"``: only the states within this many flips of ``center``.
         center: For ``"full"``. The default is all zeros.
-        num_masks: For the two ``"bfa"`` schemes; a power of two for ``"bfa"``.
+        num_masks: The number of states of the two ``"bfa"`` schemes; a power of two for ``"bfa"``.
         readings: How often each qubit is read after it is prepared: 1, or 3 to 5 for
             ``fit(preparation_error="measured")``.
 

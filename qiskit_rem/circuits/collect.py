@@ -27,7 +27,7 @@ def register_name(reading: int) -> str:
 
 
 def collect_calibration(result: object) -> Calibration:
-    """The calibration inside a finished job, in any process and with nothing else at hand.
+    """Read the calibration inside a finished job. That needs only the job, in any process.
 
     Args:
         result: A job, such as ``service.job(job_id)``, or its result; a list of them if the work

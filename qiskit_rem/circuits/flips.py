@@ -229,8 +229,8 @@ def rebalance(
 ) -> QuantumCircuit:
     """Flip qubits before they are measured, so that ``bitstring`` is read as all zeros.
 
-    Zeros are read best, and one truncated model centred on them then serves any string (Peters,
-    Sec. III).
+    Zeros are misread less often than ones. Also, one truncated model that is centred on all zeros
+    can then serve for any string (Peters, Sec. III).
 
     Args:
         circuit: A circuit with measurements. It is not changed.

@@ -144,8 +144,8 @@ def keeping_private_reads(results: Sequence[TaggedResult]) -> Iterator[None]:
         if private := {r.job_id: r.job for r in results if is_private(r.job)}:
             vars(error)["results"] = [fetch(job) for job in private.values()]
             error.add_note(
-                "A private job can be read once, and that has happened. Try again in this process, "
-                "or keep the shots before you leave it: this error's `results` holds them."
+                "This private job cannot be fetched from IBM a second time. Try again in this "
+                "process, or save the shots in this error's `results` before it ends."
             )
         raise
 

@@ -227,7 +227,7 @@ def read_experiments(
         found.append(ExperimentData(record, shots, metadata, time))
     if found and not any(found):
         raise MitigationError(
-            "Every PUB lacks some of its rows. If the work was split, pass all its jobs in a list."
+            "Every PUB lacks some of its shots. If the work was split, pass all its jobs in a list."
         )
     return found
 

@@ -42,8 +42,8 @@ def work_warnings(work: Work, items: Sequence[ExperimentSetup]) -> list[str]:
         twirls = work.adapter.wanted_randomizations(experiment.shots, work.own_twirl)
         if item.twirl is Twirl.SAMPLERS and twirls == 1:
             found.append(
-                f"IBM's twirling gives {experiment.shots} shots a single mask, which averages "
-                "nothing. Use more shots, or turn `options.twirling.enable_measure` off."
+                f"IBM's twirling gives {experiment.shots} shots only one pattern of flips, which "
+                "averages nothing. Use more shots, or turn `options.twirling.enable_measure` off."
             )
         flipped = {
             *experiment.clbits,
@@ -80,7 +80,8 @@ def cost_warnings(work: Work, plan: JobPlan) -> list[str]:
         "Twirling makes a copy of a dynamic circuit for each pattern of flips on the bits that its "
         "conditions read. Pass twirl=False to avoid that."
         if dynamic
-        else "It pays for a calibration, and 2 s for each job. Equal shots in all PUBs save jobs."
+        else "The extra time is for a calibration, and 2 s for each job. Giving all PUBs the same "
+        "number of shots needs fewer jobs."
     )
     return [
         f"This work will cost about {plan.seconds:.3g} s in {plan.num_jobs} jobs, against "

@@ -79,12 +79,12 @@ class ReadoutModel(HasProvenance):
 
     @property
     def twirled(self) -> bool:
-        """Whether this is a bit-flip average, valid for twirled data only."""
+        """Whether this model is for twirled data, whose qubits were flipped before measurement."""
         return self._twirled
 
     @property
     def clusters(self) -> tuple[tuple[Label, ...], ...]:
-        """The groups of qubits whose errors are independent of all others."""
+        """The groups of qubits. Errors can be correlated within a group, but not between groups."""
         return tuple(tuple(self._qubits[p] for p in positions) for positions, _ in self._blocks)
 
     @property

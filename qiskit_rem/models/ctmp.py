@@ -16,11 +16,12 @@ from qiskit_rem.models.provenance import Provenance
 
 
 class CTMPModel(ReadoutModel):
-    """A = exp(G), G = sum_i r_i G_i, with up to 2 n^2 rates r_i (Bravyi, Eq. 8).
+    """Errors as a continuous-time Markov process (CTMP), in which qubits and pairs flip.
 
-    Each G_i flips one qubit or one pair out of one state. A marginal is again of this form: a
-    pair that loses a qubit leaves its mean rate on the other, which is right to first order in
-    the pair rates.
+    The response matrix is A = exp(G), with G = sum_i r_i G_i and up to 2 n^2 rates r_i (Bravyi,
+    Eq. 8). Each G_i flips one qubit or one pair out of one state. When a marginal drops one qubit
+    of a pair, the pair's mean rate is added to the other qubit's rates. That is right to first
+    order in the pair rates.
     """
 
     __slots__ = ()
@@ -89,7 +90,7 @@ class CTMPModel(ReadoutModel):
 
     @property
     def noise_strength(self) -> float:
-        """gamma = max_x -G[x, x] (Bravyi, Eq. 13).
+        """The largest rate of leaving any state: gamma = max_x -G[x, x] (Bravyi, Eq. 13).
 
         It is exact for up to 20 linked qubits, and for chains, trees and IBM's lattices of any
         size. For a larger and denser graph of pairs it is an upper bound.

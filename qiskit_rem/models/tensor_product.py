@@ -17,7 +17,9 @@ from qiskit_rem.models.reported import Rates, rates_in_properties, rates_in_targ
 
 
 class TensorProductModel(ReadoutModel):
-    """A = A_{n-1} x ... x A_0, one 2x2 matrix per qubit (Bravyi, Eq. 5).
+    """Independent errors, also called tensor-product noise or ``"tpn"``.
+
+    The response matrix is A = A_{n-1} x ... x A_0, with one 2x2 matrix per qubit (Bravyi, Eq. 5).
 
     >>> model = TensorProductModel.from_error_rates([(0.1, 0.2), (0.05, 0.25)], qubits=[4, 7])
     >>> model.marginal([7]).matrix().tolist()

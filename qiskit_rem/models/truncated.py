@@ -38,5 +38,5 @@ class TruncatedModel(ReadoutModel):
         return bits.to_strings(self._factor.states, self.num_qubits)
 
     def submatrix(self) -> Floats:
-        """Return R_T, indexed ``[observed, prepared]`` in the order of ``states``."""
+        """Return ``A[observed, prepared]`` between the known ``states``, in their order."""
         return self._factor.submatrix()

@@ -106,9 +106,9 @@ class Distribution(dict[str, float]):
     def probabilities(self) -> dict[str, float]:
         """Return the probabilities as a new dict. They are what this mapping holds.
 
-        They are the distribution nearest to the quasi-probabilities, in Euclidean norm. With
-        methods other than ``"auto"`` and ``"denoise"`` that step biases averages, so take those
-        from :func:`expectation_value`.
+        With ``"auto"`` and ``"denoise"``, they are reweighted so that their averages are right.
+        With the other methods, they are the distribution nearest to the quasi-probabilities, in
+        Euclidean norm. That step biases averages, so take those from :func:`expectation_value`.
         """
         return dict(self)
 

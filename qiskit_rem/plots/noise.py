@@ -24,7 +24,8 @@ def plot_error_rates(source: Calibration | ReadoutModel, *, ax: "Axes | None" = 
 
     Args:
         source: A model, or a calibration, whose rates get 95% intervals. A calibration with
-            repeated readings also shows the wrong starts, and the misreadings without them.
+            repeated readings also shows the preparation error, labelled "wrong start", and the
+            readout error without it.
         ax: The matplotlib axes to draw on. The default is a new figure.
 
     Returns:

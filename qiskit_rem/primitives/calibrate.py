@@ -53,7 +53,7 @@ def calibrate(
         scheme: Which states to prepare. See :class:`CalibrationBuilder`.
         shots: The total over all states, rounded up to give each the same. The default is
             32,768, or 64 per state if that is more.
-        seed: For the masks, and for the simulator if a simulated backend is passed.
+        seed: For the choice of states, and for the simulator if a simulated backend is passed.
         weight: See :class:`CalibrationBuilder`.
         center: See :class:`CalibrationBuilder`.
         num_masks: See :class:`CalibrationBuilder`.

@@ -53,9 +53,10 @@ _MOST_MEASURED_PROJECTORS = 12
 class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     """Estimates observables on any backend, without readout bias and with full error bars.
 
-    The error bars cover shot noise, the covariance between terms, the scatter between flip masks
-    and the noise of the calibration. Without a model, each Pauli term is divided by the factor by
-    which the calibration shows that term to shrink. That keeps every correlation between errors.
+    The error bars cover shot noise, the covariance between terms, the scatter that twirling
+    adds, and the noise of the calibration. Without a model, the calibration measures how much
+    readout shrinks each Pauli term, and the term is divided by that factor. That accounts for every
+    correlation between errors.
 
     Args:
         inner: IBM's ``Estimator`` or Qiskit's ``BackendEstimatorV2``, any SamplerV2, a backend, or
@@ -69,7 +70,7 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
         calibration_shots: The shots of a calibration, met to within a quarter. By default the
             number follows the work, so that it widens error bars by about a quarter at most.
         max_age: See :class:`MitigatedSampler`.
-        seed: For the masks.
+        seed: For the twirling masks.
         default_precision: For PUBs and runs that give none. Each measurement basis takes
             1 / precision^2 shots. The default is the ``default_shots`` that are set on the inner
             sampler, or else 4,096 shots.

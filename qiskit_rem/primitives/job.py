@@ -170,7 +170,7 @@ class MitigatedJob(BasePrimitiveJob):
         return jobs + [job for source in self._calibrations() for job in source.awaited_jobs()]
 
     def status(self) -> JobStatus | str:
-        """Return the inner job's status. Of several, a failed one's, or an unfinished one's."""
+        """Return the status of a failed inner job, or else of an unfinished one, or else of any."""
         statuses = [job.status() for job in self._awaited_jobs()]
         return min(statuses, key=_rank, default=JobStatus.DONE)
 

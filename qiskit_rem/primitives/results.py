@@ -109,7 +109,7 @@ class MitigatedPubResult(MarkedPubResult):
     ) -> Estimate | list[Estimate]:
         """Estimate a diagonal observable without bias, from the raw shots and the model.
 
-        The error bar covers the shots, the calibration and the scatter between flip masks.
+        The error bar covers the shots, the calibration and the scatter that twirling adds.
 
         Args:
             observable: As for :func:`qiskit_rem.expectation_value`, or a list of them. It acts on

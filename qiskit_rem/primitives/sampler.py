@@ -49,7 +49,8 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         options: A dict or IBM's options, as IBM's sampler takes them. See :attr:`options`. A
             sampler that is passed with them is copied first.
         method: How to mitigate. See :func:`mitigate`.
-        twirl: Whether to flip qubits before measuring them, under balanced masks. With a model,
+        twirl: Whether to flip some qubits before measuring them, and undo that in the results. The
+            set of flipped qubits, the mask, changes from shot to shot. With a model,
             ``"auto"`` twirls if the model is twirled. Without one, it twirls wherever the circuit
             allows, except where that would only slow a simulator down. If the inner sampler
             twirls measurements itself, its twirl is used instead.
@@ -59,7 +60,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
         max_age: Seconds, or a ``timedelta``. The wrapper reuses its own calibrations for this
             long; the default is an hour. A given model that is older draws a warning; the default
             is then a day.
-        seed: For the masks, and for rounding to whole shots.
+        seed: For the twirling masks, and for rounding to whole shots.
         executor: A ``concurrent.futures.Executor`` on which to mitigate the points of a sweep.
         max_executions: ``run`` refuses work that takes more circuits times shots than this.
         preparation_error: The chance that a qubit starts in the wrong state, which a calibration

@@ -121,7 +121,7 @@ def test_a_long_chain_of_links_is_cut_with_a_warning():
         ("tpn", "full", {"twirled": True}, "scheme 'bfa'"),
         ("weight2", "full", {}, "scheme 'full'"),
         ("weight1", "truncated", {"weight": 2}, "scheme 'full' and weight=2"),
-        ("full", "truncated", {"twirled": True}, "lacks the columns"),
+        ("full", "truncated", {"twirled": True}, "cannot be fitted with twirled"),
         ("full", "clusters", {"clusters": [[0, 9]]}, r"\[9\]"),
         ("full", "clusters", {"clusters": [[0, 1], [1, 2]]}, "repeated"),
         ("full", "tpn", {"weight": 1}, "no option 'weight'"),

@@ -314,7 +314,7 @@ def test_ibms_twirling_is_recognised_afterwards():
     builder = rem.CalibrationBuilder([0])
     for calibration in (rem.calibrate(inner, [0]), builder.collect(inner.run(builder.pubs()))):
         assert calibration.fit().error_rates == pytest.approx(0.15, abs=0.012)
-        with pytest.raises(rem.MitigationError, match="only the bit-flip average"):
+        with pytest.raises(rem.MitigationError, match="only give a twirled model"):
             calibration.fit(twirled=False)
 
 

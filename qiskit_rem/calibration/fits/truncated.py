@@ -18,8 +18,8 @@ def fit_truncated(
 ) -> TruncatedModel:
     if source.twirled or source.preparation is not None:
         raise MitigationError(
-            "A truncated model lacks the columns that twirling or preparation_error would mix "
-            "in. Fit 'tpn', 'clusters' or 'full'."
+            "A truncated model cannot be fitted with twirled=True or with preparation_error. Fit "
+            "'tpn', 'clusters' or 'full'."
         )
     readings, width = source.readings, source.readings.width
 

@@ -28,7 +28,7 @@ _DEFAULT_FUNCTION_SAMPLES = 200_000
 def check_complete(channel: Channel) -> None:
     if not channel.complete:
         raise MitigationError(
-            "A truncated model knows too few columns for an expectation value. Use `probability` "
+            "A truncated model covers too few states for an expectation value. Use `probability` "
             "for a string near its centre, or fit 'tpn', 'clusters' or 'ctmp'."
         )
 

@@ -160,7 +160,7 @@ class ColumnsFactor(Factor):
 
     def twirl(self, shots: float | None) -> Factor:
         raise MitigationError(
-            "A truncated model has no bit-flip average, which needs every column. Fit 'full' "
+            "A truncated model cannot be twirled, since it covers only some states. Fit 'full' "
             "with twirled=True from a 'bfa' calibration."
         )
 
