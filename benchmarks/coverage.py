@@ -54,7 +54,7 @@ def size_rows():
         (errors, stds, noise), spent = runs(12, read, 4096, 100, calibration_shots=asked)
         yield (
             f"{spent:,}" + " (default)" * (asked is None),
-            f"{2 + 0.00035 * (4096 + spent):.1f}",
+            f"{4096 + spent:,}",
             f"{rms(errors):.4f}",
             f"{rms(stds) / rms(noise):.2f}",
         )
@@ -63,7 +63,7 @@ def size_rows():
 def main():
     header = ["Noise", "Shots", "Covered", "RMS error", "Over shot noise"]
     table("Coverage of 95% intervals", header, coverage_rows())
-    header = ["Calibration shots", "Seconds", "RMS error", "Error bar over an exact model's"]
+    header = ["Calibration shots", "Executions", "RMS error", "Error bar over an exact model's"]
     table("The calibration's size, beside 4,096 shots", header, size_rows())
 
 
