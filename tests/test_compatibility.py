@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import qiskit.circuit
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime import RuntimeDecoder
 
@@ -89,6 +90,9 @@ def test_pickles_and_sweeps_of_the_second_release():
     assert old["intervals"].high["01"] == pytest.approx(old["distribution"]["01"], abs=0.05)
 
 
+@pytest.mark.skipif(
+    not hasattr(qiskit.circuit, "CircuitData"), reason="The pickle holds a newer Qiskit's circuits."
+)
 def test_pickled_wrappers_and_jobs_of_the_second_release_still_work():
     old = pickle.loads((FIXTURES.parent / "format_2" / "wrappers.pickle").read_bytes())
     circuit = QuantumCircuit(2)

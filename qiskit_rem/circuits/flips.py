@@ -117,6 +117,7 @@ def _flip_block(
     number = dict(zip((*circuit.qubits, *circuit.clbits), (*qubits, *clbits)))
     wires = _Wires(circuit)
     instructions, before, after = list(circuit.data), defaultdict(list), defaultdict(list)
+    run_starts = _run_starts(circuit)
     for place, instruction in enumerate(instructions):
         if instruction.is_control_flow():
             on = [
@@ -137,18 +138,17 @@ def _flip_block(
             elif not nested and wires.is_lost(clbit, place):
                 continue
             sequence = gates.flip(number[qubit], flip)
-            first, last = wires.window(qubit, place, gates.durations) or (place, place)
+            first, last = wires.window(qubit, place, gates.durations) or (run_starts[place], place)
             before[first].append((sequence, qubit))
             if (nested or wires.used_after(qubit, place)) and not resets(instruction.name):
                 after[last].append((sequence, qubit))
 
     result = circuit.copy_empty_like()
     for place, instruction in enumerate(instructions):
-        if place in leave_out:
-            continue
         for sequence, qubit in before.get(place, ()):
             append_gates(result, sequence, qubit)
-        result._append(instruction)
+        if place not in leave_out:
+            result._append(instruction)
         for sequence, qubit in after.get(place, ()):
             append_gates(result, sequence, qubit)
         if place in after and instruction.name == "barrier":
@@ -156,6 +156,25 @@ def _flip_block(
             # while they wait.
             result._append(instruction)
     return result
+
+
+def _run_starts(circuit: QuantumCircuit) -> list[int]:
+    """For each measurement's place, where its run of measurements on distinct qubits starts.
+
+    Listing all of a run's flips before it gives the same circuit as one before each measurement.
+    But Aer 0.17 cannot bind a parameter that is listed after a measurement.
+    """
+    starts: list[int] = []
+    read: set[Qubit] = set()
+    for place, instruction in enumerate(circuit.data):
+        measures = is_measurement(instruction.name)
+        continues = measures and bool(read) and read.isdisjoint(instruction.qubits)
+        starts.append(starts[-1] if continues else place)
+        if not continues:
+            read.clear()
+        if measures:
+            read.update(instruction.qubits)
+    return starts
 
 
 class _Wires:

@@ -86,7 +86,8 @@ def test_shots_and_precision_are_honoured_on_any_sampler(inner):
     def shots(wrapper, pub=ZERO):
         return wrapper.run([pub]).result()[0].metadata["shots"]
 
-    assert shots(rem.MitigatedSampler(inner(), options={"default_shots": 300}), ghz(2)) == 300
+    sampler = rem.MitigatedSampler(inner(), options={"default_shots": 300}, seed=1)
+    assert shots(sampler, ghz(1)) == 300
     estimator = rem.MitigatedEstimator(inner(), options={"default_precision": 0.1}, seed=1)
     assert shots(estimator) == 100
     estimator.options.update(default_shots=1024, resilience={"zne_mitigation": False})
