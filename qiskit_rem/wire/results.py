@@ -108,7 +108,8 @@ def _from_qiskit(value: Json, unpacker: Unpacker) -> PrimitiveResult:
             raise UnsuitableFile(NOT_A_SAMPLERS.format("an estimator or of unclassified readings"))
         arrays = {
             name: BitArray(
-                unpacker.array(f["__value__"]["array"]["__value__"]), f["__value__"]["num_bits"]
+                unpacker.array(f["__value__"]["array"]["__value__"]),
+                check_integer("num_bits", f["__value__"]["num_bits"], 0),
             )
             for name, f in fields.items()
         }

@@ -10,6 +10,7 @@ import zlib
 import numpy as np
 import pytest
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit_ibm_runtime import RuntimeEncoder
 
 import qiskit_rem as rem
 from tests.support import (
@@ -189,3 +190,11 @@ def test_a_qubit_can_be_left_uncorrected(kind, tmp_path):
     )
     assert found[1].value == pytest.approx(found[1].raw_value)
     assert found[0].value != pytest.approx(found[0].raw_value)
+
+
+def test_a_width_that_is_not_an_integer_is_refused_on_loading(tmp_path):
+    shots = DataBin(meas=BitArray.from_samples(["10"]), shape=())
+    text = json.dumps(PrimitiveResult([SamplerPubResult(shots)]), cls=RuntimeEncoder)
+    (tmp_path / "result.json").write_text(text.replace('"num_bits": 2', '"num_bits": 2.0'))
+    with pytest.raises(rem.MitigationError, match="num_bits must be an integer"):
+        rem.load(tmp_path / "result.json")
