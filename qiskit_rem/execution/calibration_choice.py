@@ -17,7 +17,7 @@ from qiskit_rem.execution.model_records import portable
 from qiskit_rem.execution.packing import JobContent
 from qiskit_rem.execution.request import Work
 from qiskit_rem.execution.shot_budget import TOLERANCE, CalibrationSize, RowSize
-from qiskit_rem.labels import Label, split_label
+from qiskit_rem.labels import Label
 
 # Past this many shots, drift outweighs a calibration's noise, so a sampler's default calibration
 # stops here.
@@ -45,9 +45,8 @@ class CalibrationChoice:
         if self._work.settings.calibration_shots is not None:
             return self._work.settings.calibration_shots
         doublings = (twirl is Twirl.NONE) + (self._work.settings.readings > 1)
-        work = sum(e.shots * len(e.values) for e in self._work.experiments)
         shots = shot_budget.default_calibration_shots(
-            experiment.shots * experiment.pooling, work, doublings
+            experiment.shots * experiment.pooling, self._work.executions, doublings
         )
         if self._work.request.manifest.estimates is None:
             shots = min(shots, _MOST_SAMPLER_CALIBRATION)
@@ -84,8 +83,8 @@ class CalibrationChoice:
             beside = 0 if extra_jobs else joined * (1 + _LENGTHENING)
             seconds = min(seconds, adapter.max_seconds - SECONDS_PER_JOB - beside)
         # Each kind of measurement is calibrated by circuits of its own.
-        kinds = {split_label(q)[1] for e in self._work.experiments for q in e.measured}
-        return seconds / max(len(kinds) * self._work.calibration_execution_seconds, 1e-9)
+        each = self._work.measurement_kinds * self._work.calibration_execution_seconds
+        return seconds / max(each, 1e-9)
 
     def _covering(self, experiment: Experiment, twirl: Twirl) -> CachedCalibration | None:
         needed = set(twirling.qubits_to_calibrate(experiment, twirl, self._work.adapter))

@@ -60,11 +60,10 @@ def work_warnings(work: Work, items: Sequence[ExperimentSetup]) -> list[str]:
 
 def cost_warnings(work: Work, plan: JobPlan) -> list[str]:
     """Where a sampler's job breaks the promise of at most twice the unwrapped cost."""
-    executions = sum(e.shots * len(e.values) for e in work.experiments)
     if (
         work.adapter.local
         or work.request.manifest.estimates is not None
-        or executions < _PROMISED_FROM
+        or work.executions < _PROMISED_FROM
     ):
         return []
     unwrapped, seconds = SECONDS_PER_JOB + work.seconds, plan.seconds

@@ -48,6 +48,16 @@ class Work:
         self.samplers_twirl = adapter.twirls and not self.own_twirl
 
     @cached_property
+    def executions(self) -> int:
+        """Of the experiments, as they would run unwrapped."""
+        return sum(e.shots * len(e.values) for e in self.experiments)
+
+    @cached_property
+    def measurement_kinds(self) -> int:
+        """How many kinds of measurement the experiments use, such as `measure` and `measure_2`."""
+        return len({split_label(q)[1] for e in self.experiments for q in e.measured})
+
+    @cached_property
     def seconds_by_shots(self) -> dict[int, float]:
         """The usage of the experiments' executions as they would run unwrapped, by shot count."""
         seconds = dict.fromkeys((e.shots for e in self.experiments), 0.0)
