@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
 
 from qiskit_rem.circuits.measurements import counts_labels
-from qiskit_rem.circuits.returned import circuits_of, read_results, sampler_twirled
+from qiskit_rem.circuits.returned import circuits_of, is_job, read_results, sampler_twirled
 from qiskit_rem.errors import MitigationError, warn
 from qiskit_rem.labels import Label, as_bit_labels, moments_of, select, show, timed
 from qiskit_rem.models.base import ReadoutModel, check_model
@@ -32,9 +32,8 @@ class Inputs(NamedTuple):
 
 def as_counts(source: object, qubits: QubitsLike = None) -> CountsLike:
     """Counts as they are, or the one PUB or item of a job or a result, with what that knows."""
-    is_job = callable(getattr(source, "result", None))
     if not (
-        is_job
+        is_job(source)
         or is_item(source)
         or is_program_result(source)
         or isinstance(source, PrimitiveResult)

@@ -23,7 +23,7 @@ from qiskit_rem.circuits.collect import gather, register_name
 from qiskit_rem.circuits.flips import flip_parameters
 from qiskit_rem.circuits.gates import Gates, append_gates
 from qiskit_rem.circuits.measurements import read_measurements
-from qiskit_rem.circuits.returned import TaggedResult, fetch, job_id_of, read_results
+from qiskit_rem.circuits.returned import TaggedResult, fetch, is_job, job_id_of, read_results
 from qiskit_rem.circuits.tags import (
     MOST_SHOTS_PER_ROW,
     CalibrationRun,
@@ -228,7 +228,7 @@ class CalibrationBuilder:
         return circuit
 
     def _read(self, item: object) -> list[TaggedResult]:
-        job = item if callable(getattr(item, "result", None)) else None
+        job = item if is_job(item) else None
         if hasattr(item, "inner_results"):
             return read_results(item)
         job_id, result = job_id_of(job), item if job is None else fetch(job)

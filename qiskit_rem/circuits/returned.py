@@ -84,6 +84,10 @@ def run_times(metadata: Mapping[str, Any]) -> list[datetime]:
     return [t if t.tzinfo else t.replace(tzinfo=UTC) for t in times if isinstance(t, datetime)]
 
 
+def is_job(value: object) -> bool:
+    return callable(getattr(value, "result", None))
+
+
 def job_id_of(job: BasePrimitiveJob) -> str | None:
     return str(job.job_id()) if callable(getattr(job, "job_id", None)) else None
 
@@ -109,8 +113,11 @@ def is_private(job: BasePrimitiveJob) -> bool:
 
 
 def state_of(job: BasePrimitiveJob) -> str:
+    return state_name(job.status() if hasattr(job, "status") else "DONE")
+
+
+def state_name(status: object) -> str:
     """A job's status as IBM's runtime spells it."""
-    status = job.status() if hasattr(job, "status") else "DONE"
     return str(getattr(status, "name", status))
 
 
@@ -179,7 +186,7 @@ def read_results(source: Any, sweeps: Sequence[Sweep] = ()) -> list[TaggedResult
         return surviving([(item, partial(read_results, item)) for item in source])
     if hasattr(source, "inner_results"):
         return list(source._submission.surviving_results())
-    job = source if callable(getattr(source, "result", None)) else None
+    job = source if is_job(source) else None
     result = _as_samplers(source if job is None else fetch(job), job, sweeps)
     pubs = [result] if isinstance(result, PubResult) else list(result)
     for pub in pubs:

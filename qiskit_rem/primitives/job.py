@@ -8,7 +8,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
-from qiskit_rem.circuits.returned import state_of
+from qiskit_rem.circuits.returned import state_name, state_of
 from qiskit_rem.errors import MitigationError, MitigationWarning, warn
 from qiskit_rem.execution.calibration_cache import CachedCalibration
 from qiskit_rem.execution.manifest import JobManifest
@@ -257,7 +257,7 @@ class MitigatedJob(BasePrimitiveJob):
 
 
 def _rank(status: JobStatus | str) -> int:
-    state = str(getattr(status, "name", status))
+    state = state_name(status)
     return _PRECEDENCE.index(state if state in _PRECEDENCE else "QUEUED")
 
 
