@@ -1,6 +1,6 @@
 """Signs, in the model or in the data, that a calibration does not fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Misfit(NamedTuple):
     bits: tuple[int, ...] = ()
     findings: tuple[str, ...] = ()
 
-    def warnings(self, *symptoms: str) -> tuple[str, ...]:
+    def warnings(self, symptoms: Iterable[str]) -> tuple[str, ...]:
         """The findings, and the first symptom of a wrong model unless they explain it."""
         symptom = "" if self.bits else next(filter(None, symptoms), "")
         return (*self.findings, f"{symptom} {_CAUSES}") if symptom else self.findings

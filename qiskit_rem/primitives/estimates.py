@@ -82,7 +82,7 @@ def estimate_pub(
         models[records[0].model] if records else None,
         tuple(qubit for qubit in dict.fromkeys(read) if qubit is not None),
     )
-    return result, list(misfit.warnings(next(filter(None, symptoms), "")))
+    return result, list(misfit.warnings(symptoms))
 
 
 def _sum_over_bases(bases: Sequence["_Basis"]) -> Iterator[tuple[list[int], Moments]]:

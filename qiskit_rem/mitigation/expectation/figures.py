@@ -81,7 +81,7 @@ class Figures:
             return self._estimates(bits.to_strings(target, self._width), None)[0]
         estimate = truncated_probability(self._outcomes, target, self.channel, factor)
         shots = float(self._outcomes.counts.sum())
-        warn(*Misfit().warnings(range_warning(estimate, 0.0, 1.0, shots)))
+        warn(*Misfit().warnings([range_warning(estimate, 0.0, 1.0, shots)]))
         return estimate
 
     def _estimates(
@@ -138,7 +138,7 @@ class Figures:
         shots = float(self._outcomes.counts.sum())
         symptoms = (range_warning(estimate, *limits, shots) for estimate, limits in found)
         misfit = support_misfit(self._outcomes, self.model, self.labels, support)
-        warn(*misfit.warnings(next(filter(None, symptoms), "")))
+        warn(*misfit.warnings(symptoms))
 
     def _values(self, read: Sequence[_Observable]) -> Iterator[tuple[ShotValues, list[_Range]]]:
         """The observables in order, in batches that bound the memory, with their ranges."""
