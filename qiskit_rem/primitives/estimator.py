@@ -56,7 +56,8 @@ class MitigatedEstimator(Wrapper, BaseEstimatorV2):
     The error bars cover shot noise, the covariance between terms, the scatter that twirling
     adds, and the noise of the calibration. Without a model, the calibration measures how much
     readout shrinks each Pauli term, and the term is divided by that factor. That accounts for every
-    correlation between errors.
+    correlation between errors. With ``preparation_error`` or without twirling, the model ``"auto"``
+    is fitted instead, which can miss weak correlations.
 
     Args:
         inner: IBM's ``Estimator`` or Qiskit's ``BackendEstimatorV2``, any SamplerV2, a backend, or

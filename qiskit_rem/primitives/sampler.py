@@ -50,7 +50,7 @@ class MitigatedSampler(Wrapper, BaseSamplerV2):
             sampler that is passed with them is copied first.
         method: How to mitigate. See :func:`mitigate`.
         twirl: Whether to flip some qubits before measuring them, and undo that in the results. The
-            set of flipped qubits, the mask, changes from shot to shot. With a model,
+            set of flipped qubits, the mask, varies over the shots. With a model,
             ``"auto"`` twirls if the model is twirled. Without one, it twirls wherever the circuit
             allows, except where that would only slow a simulator down. If the inner sampler
             twirls measurements itself, its twirl is used instead.
